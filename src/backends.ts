@@ -34,7 +34,8 @@ export async function openBackends(
     : { broker: new MemoryBroker(clock), store: createMemoryStore(settings, outputs) };
   return {
     broker: settings.broker ?? own.broker,
-    store: settings.store ?? own.store,
+    // A store gives back the records that it was given, whole.
+    store: (settings.store as Store | undefined) ?? own.store,
     shared: onRedis || settings.store !== undefined,
     async close() {
       await own.broker.close();

@@ -26,6 +26,9 @@ export interface Queue<Source extends TaskSource = AnySource> extends QueueApi<S
   on(event: TaskEvent, listener: TaskListener): () => void;
 }
 
+/** A queue of any tasks, and not a client. */
+export type AnyQueue = Pick<Queue, 'register' | 'on' | 'close'>;
+
 /** What a gateway, a health check and the test kit need of a queue. */
 export interface QueueInternals {
   readonly backend: Backend;
@@ -136,7 +139,7 @@ export async function openQueue<Source extends TaskSource>(
   return Object.defineProperty(queue, INTERNALS, { value: internals }) as unknown as Queue<Source>;
 }
 
-export function internalsOf(queue: object): QueueInternals {
+export function internalsOf(queue: AnyQueue): QueueInternals {
   const internals = (queue as { [INTERNALS]?: QueueInternals } | undefined)?.[INTERNALS];
   if (!internals) throw invalid('queue', 'must be what createQueue resolved with.');
   return internals;

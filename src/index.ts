@@ -20,4 +20,4 @@ export type { Page, Stats, TaskError, TaskRecord, TaskState, TypeInfo, WorkerInf
 export type { ScheduleOptions, ScheduleRecord } from './core/schedule.js';
 export type { InputOf, OutputOf, Task } from './core/task.js';
 export type { ResultsStore } from './queue/outputs.js';
-export type { Store } from './store/store.js';
+export type { Store } from './store/contract.js';

@@ -17,7 +17,7 @@ import { defaultLogger, silentLogger, type Logger } from './core/logger.js';
 import type { TaskDefinition } from './core/task.js';
 import type { ResultsStore } from './queue/outputs.js';
 import type { Retention } from './queue/transaction.js';
-import type { Store } from './store/store.js';
+import type { Store } from './store/contract.js';
 import { definitionsIn } from './worker/registry.js';
 import type { WorkerSettings } from './worker/worker.js';
 

@@ -1,3 +1,4 @@
+import type { Duration } from './duration.js';
 import type { JsonText } from './json.js';
 import type { PushOptions } from './push-options.js';
 import type { KeyValueStore } from './key-value.js';
@@ -14,7 +15,7 @@ export interface TaskHandle<Output = unknown> {
 
 export interface WaitOptions {
   /** Gives up waiting with `TIMEOUT`. The task goes on. */
-  timeout?: number | string;
+  timeout?: Duration;
   /** Gives up waiting with `CANCELLED`. The task goes on. */
   signal?: AbortSignal;
 }

@@ -4,12 +4,11 @@ import { checkKeys, checkName, optional } from './checks.js';
 import { defined } from './collections.js';
 import type { WaitOptions } from './context.js';
 import { sourcesOf } from './define-flow.js';
-import { parseDuration, type Duration } from './duration.js';
+import { graceOf, type Duration } from './duration.js';
 import { closed } from './errors.js';
 import type { Publication } from './flow-data.js';
 import { encodeJson } from './json.js';
 import { keyValueStore } from './key-value.js';
-import { DEFAULT_GRACE_MS } from './limits.js';
 import type { PushManyOptions, PushOptions } from './push-options.js';
 import { Pusher, type PusherOptions } from './pusher.js';
 import {
@@ -40,9 +39,8 @@ export function typedApi(options: TypedApiOptions): QueueApi {
   };
   const pusher = new Pusher({ backend, maxValueBytes, definition });
 
-  const close = async (closeOptions: { grace?: Duration } = {}): Promise<void> => {
-    checkKeys(closeOptions, ['grace'], 'options');
-    const graceMs = parseDuration(closeOptions.grace ?? DEFAULT_GRACE_MS, 'options.grace');
+  const close = async (closeOptions?: { grace?: Duration }): Promise<void> => {
+    const graceMs = graceOf(closeOptions);
     return (closing ??= options.close(graceMs));
   };
 

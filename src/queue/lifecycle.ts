@@ -112,6 +112,13 @@ export function handBack(tx: Transaction, task: StoredTask, pack: string, placem
   place(tx, changed(endAttempt(tx, task, reason), { attempts: task.attempts - 1 }), placement);
 }
 
+/** Like `handBack`, for a task that was claimed and whose handler never started. No trace of the claim stays. */
+export function unclaim(tx: Transaction, task: StoredTask, pack: string, placement: Placement): void {
+  if (!isHeldBy(task, pack)) return;
+  const history = task.history!.length > 1 ? task.history!.slice(0, -1) : undefined;
+  place(tx, changed(task, { attempts: task.attempts - 1, history }), placement);
+}
+
 /** Like `handBack`, for a task that this worker cannot start for a while. */
 export function postpone(tx: Transaction, task: StoredTask, pack: string, delayMs: number): void {
   if (task.pack === pack) place(tx, changed(task, { runAt: tx.now + delayMs }));

@@ -141,7 +141,7 @@ export class Waiters {
   #hear(changes: readonly TaskValues[]): void {
     for (const change of changes) {
       const waiters = this.#byId.get(change.task.id);
-      if (!waiters) continue;
+      if (!waiters || !isFinal(change.task.state)) continue;
       const { state, outputKey } = change.task;
       const complete = state !== 'succeeded' || outputKey !== undefined || change.outputJson !== undefined;
       for (const waiter of waiters.length === 1 ? waiters : waiters.slice()) {

@@ -3,10 +3,9 @@ import { createServer } from 'node:net';
 import { Server, ServerCredentials } from '@grpc/grpc-js';
 import { endsWithin } from '../core/async.js';
 import { checkKeys, optional } from '../core/checks.js';
-import { parseDuration, type Duration } from '../core/duration.js';
+import type { Duration } from '../core/duration.js';
 import { invalid } from '../core/errors.js';
-import { DEFAULT_GRACE_MS } from '../core/limits.js';
-import { internalsOf } from '../create-queue.js';
+import { internalsOf, type AnyQueue } from '../create-queue.js';
 import { DEFAULT_ADDRESS } from '../wire/address.js';
 import { loadService, QUEUE_SERVICE, WORKER_SERVICE } from '../wire/descriptors.js';
 import { FILES } from '../wire/millrace.generated.js';
@@ -18,7 +17,7 @@ import { capacitiesOf, type Limits } from './capacity.js';
 import { refuseExposure } from './exposure.js';
 import { guard } from './guard.js';
 import { addHealth } from './health.js';
-import { listen } from './listen.js';
+import { closerOf, listen } from './listen.js';
 import { queueHandlers } from './queue-handlers.js';
 import { addReflection } from './reflection.js';
 import { Service } from './service.js';
@@ -47,7 +46,7 @@ export interface Gateway extends AsyncDisposable {
 }
 
 /** Serves a queue over gRPC. */
-export async function startGateway(queue: object, options: GatewayOptions = {}): Promise<Gateway> {
+export async function startGateway(queue: AnyQueue, options: GatewayOptions = {}): Promise<Gateway> {
   const internals = internalsOf(queue);
   checkKeys(options, ['listen', 'token', 'readToken', 'tls', 'insecure', 'limits'], 'options');
   const address = options.listen ?? DEFAULT_ADDRESS;
@@ -93,13 +92,7 @@ export async function startGateway(queue: object, options: GatewayOptions = {}):
     await listener.close(endsWithin(calls.drain(), graceMs));
     server.forceShutdown();
   };
-  let closing: Promise<void> | undefined;
-  const close: Gateway['close'] = async (closeOptions = {}) => {
-    checkKeys(closeOptions, ['grace'], 'options');
-    const graceMs = parseDuration(closeOptions.grace ?? DEFAULT_GRACE_MS, 'options.grace');
-    return (closing ??= shutDown(graceMs));
-  };
-  return { address: listener.address, close, [Symbol.asyncDispose]: () => close() };
+  return { address: listener.address, ...closerOf(shutDown) };
 }
 
 function credentialsOf(tls: Certificates | undefined): ServerCredentials {

@@ -3,7 +3,7 @@ import { getRequestListener } from '@hono/node-server';
 import { Hono } from 'hono';
 import { checkKeys, checkText } from '../core/checks.js';
 import { invalid } from '../core/errors.js';
-import { internalsOf } from '../create-queue.js';
+import { internalsOf, type AnyQueue } from '../create-queue.js';
 import { Access, type TokenOptions } from './access.js';
 import { capacitiesOf, type Limits } from './capacity.js';
 import { Sites } from './sites.js';
@@ -31,7 +31,7 @@ export interface HttpHandler {
 type Mounted = IncomingMessage & { originalUrl?: string; body?: unknown; rawBody?: Buffer };
 
 /** The HTTP API and the dashboard, for a server of your own. */
-export function createHttpHandler(queue: object, options: HttpHandlerOptions = {}): HttpHandler {
+export function createHttpHandler(queue: AnyQueue, options: HttpHandlerOptions = {}): HttpHandler {
   checkKeys(options, ['token', 'readToken', 'basePath', 'hosts', 'limits'], 'options');
   const basePath = checkText(options.basePath ?? '', 'options.basePath').replace(/\/+$/, '');
   if (!/^(\/[\w.~-]+)*$/.test(basePath))

@@ -4,22 +4,21 @@ import type { TLSSocket } from 'node:tls';
 import { getRequestListener, type HttpBindings } from '@hono/node-server';
 import { endsWithin } from '../core/async.js';
 import { checkKeys, optional } from '../core/checks.js';
-import { parseDuration, type Duration } from '../core/duration.js';
+import type { Duration } from '../core/duration.js';
 import { invalid, MillraceError } from '../core/errors.js';
-import { DEFAULT_GRACE_MS } from '../core/limits.js';
-import { internalsOf } from '../create-queue.js';
+import { internalsOf, type AnyQueue } from '../create-queue.js';
 import { parseAddress } from '../wire/address.js';
 import { parseCertificates, type Certificates } from '../wire/secrets.js';
 import { Access } from './access.js';
 import { capacitiesOf } from './capacity.js';
 import { isLoopback, refuseExposure } from './exposure.js';
 import type { GatewayOptions } from './gateway.js';
-import { listen } from './listen.js';
+import { closerOf, listen } from './listen.js';
 import { probes } from './probes.js';
 import { Sites } from './sites.js';
 
 /** With any token, the API, `/metrics` and `/backlog` need one. The health checks never do. */
-export interface HttpOptions extends Omit<GatewayOptions, 'listen'> {
+export interface HttpServerOptions extends Omit<GatewayOptions, 'listen'> {
   /** `HOST:PORT`. A bare port means loopback, and port 0 a free one. */
   listen: string | number;
   /** False leaves out the API and the dashboard, as for a worker. */
@@ -36,7 +35,7 @@ export interface HttpServer extends AsyncDisposable {
 }
 
 /** Serves the HTTP API, the dashboard, health checks and metrics. This module loads no gRPC. */
-export async function startHttp(queue: object, options: HttpOptions): Promise<HttpServer> {
+export async function startHttp(queue: AnyQueue, options: HttpServerOptions): Promise<HttpServer> {
   const internals = internalsOf(queue);
   checkKeys(
     options,
@@ -81,13 +80,7 @@ export async function startHttp(queue: object, options: HttpOptions): Promise<Ht
     await listener.close(drained.then(() => setImmediate(() => server.closeIdleConnections())));
     metrics.close();
   };
-  let closing: Promise<void> | undefined;
-  const close: HttpServer['close'] = async (closeOptions = {}) => {
-    checkKeys(closeOptions, ['grace'], 'options');
-    const graceMs = parseDuration(closeOptions.grace ?? DEFAULT_GRACE_MS, 'options.grace');
-    return (closing ??= shutDown(graceMs));
-  };
-  return { address: listener.address, close, [Symbol.asyncDispose]: () => close() };
+  return { address: listener.address, ...closerOf(shutDown) };
 }
 
 function serverOf(tls: Certificates | undefined, listener: RequestListener): Server {

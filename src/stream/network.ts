@@ -1,9 +1,8 @@
 import { checkChoice, checkFunction, checkKeys, optional } from '../core/checks.js';
 import { systemClock, type Clock } from '../core/clock.js';
 import { GRAPH_FORMATS, type GraphFormat } from '../core/drawing.js';
-import { parseDuration } from '../core/duration.js';
+import { graceOf } from '../core/duration.js';
 import { MillraceError } from '../core/errors.js';
-import { DEFAULT_GRACE_MS } from '../core/limits.js';
 import { checkBuffer, checkFlag } from './add-node.js';
 import { Builder } from './builder.js';
 import { addressOf, type Input, type RequestInput, type RequestOutput, type StopOptions } from './handles.js';
@@ -58,8 +57,7 @@ export class Network extends Builder {
 
   /** Stops the sources, and lets the items under way through. It ends as the run does. */
   async stop(options: StopOptions = {}): Promise<void> {
-    checkKeys(options, ['grace'], 'options');
-    const graceMs = parseDuration(options.grace ?? DEFAULT_GRACE_MS, 'options.grace');
+    const graceMs = graceOf(options);
     const run = this.#plant.running;
     run?.stop(graceMs);
     return run?.outcome;

@@ -5,7 +5,7 @@ import type { KeyValueStore } from '../core/key-value.js';
 import type { Linked } from '../core/linked-list.js';
 import type { Pusher } from '../core/pusher.js';
 import type { FlowHooks } from '../queue/flow-hooks.js';
-import { claim, handBack, isHeldBy, settle, type Outcome } from '../queue/lifecycle.js';
+import { claim, handBack, isHeldBy, settle, unclaim, type Outcome } from '../queue/lifecycle.js';
 import type { Outputs } from '../queue/outputs.js';
 import { nextPlacement } from '../queue/packing.js';
 import { save } from '../queue/placement.js';
@@ -121,9 +121,10 @@ export class Run implements AttemptHost, Change, Linked<Run> {
   rule(tx: Transaction, task: StoredTask): void {
     if (!this.#over) return claim(tx, task, this.#pack, this.#parts.workerId);
     this.#wasHeld = isHeldBy(task, this.#pack);
-    if (!this.#outcome)
-      handBack(tx, this.#withNotes(task), this.#pack, nextPlacement(this.delivered.holding.pack, 1));
-    else if (this.#wasHeld) settle(tx, this.#withNotes(task), this.#outcome);
+    if (!this.#outcome) {
+      const giveUp = this.#attempt ? handBack : unclaim;
+      giveUp(tx, this.#withNotes(task), this.#pack, nextPlacement(this.delivered.holding.pack, 1));
+    } else if (this.#wasHeld) settle(tx, this.#withNotes(task), this.#outcome);
   }
 
   recorded(task: StoredTask | undefined): void {

@@ -1,5 +1,6 @@
 import { expect, onTestFinished, test } from 'vitest';
 import { BullBroker } from '#internal/broker/bullmq-broker.js';
+import { RedisStore } from '#internal/store/redis-store.js';
 import { redisAccess } from '../support/backends.js';
 import { openMode, openQueue } from '../support/modes.js';
 import { lossyProxy } from '../support/proxy.js';
@@ -102,6 +103,31 @@ test('what outlasts the grace period is handed back, and costs no attempt', asyn
   await addWorker();
   expect(await results(handles)).toEqual(range(5));
   expect(await queue.get(handles[0].id)).toMatchObject({ attempts: 1, redeliveries: 0 });
+});
+
+test('a claim that a shutdown overtakes leaves no trace on the record', async () => {
+  const store = new RedisStore(await redisAccess(redis.url, 'overtaken'));
+  onTestFinished(() => store.close());
+  const place = { url: redis.url, namespace: 'overtaken' };
+  const never = gated();
+  const [queue, worker] = await Promise.all([
+    openQueue(place),
+    openQueue({ ...place, store, tasks: [never.task] }),
+  ]);
+  const commit = store.commit.bind(store);
+  const closed = new Promise((resolve) => {
+    store.commit = (change) => {
+      if (change.tasks[0]?.after?.state === 'running') resolve(worker.close());
+      return commit(change);
+    };
+  });
+  const { id } = await queue.push(never.task, 1);
+  await closed;
+  expect(never.started).toEqual([]);
+  expect(await queue.get(id)).toMatchObject({ state: 'queued', attempts: 0, history: [] });
+  never.releaseAll();
+  await openQueue({ ...place, tasks: [never.task] });
+  expect(await queue.result(id)).toBe(1);
 });
 
 test('a draining worker keeps renewing its leases', async () => {

@@ -1,7 +1,7 @@
 import { request, type RequestOptions } from 'node:http';
 import Ajv from 'ajv';
 import type { QueueOptions } from 'millrace';
-import { startHttp, type HttpOptions } from 'millrace/server';
+import { startHttp, type HttpServerOptions } from 'millrace/server';
 import { expect, onTestFinished } from 'vitest';
 import { openQueue } from '../support/modes.js';
 
@@ -59,7 +59,7 @@ async function expectAsDescribed(
 }
 
 /** A queue behind its HTTP server. Every answer of `api` is held against the OpenAPI document. */
-export async function openApi(queueOptions: QueueOptions = {}, options: Partial<HttpOptions> = {}) {
+export async function openApi(queueOptions: QueueOptions = {}, options: Partial<HttpServerOptions> = {}) {
   const queue = await openQueue(queueOptions);
   const http = await startHttp(queue, { listen: 0, ...options });
   onTestFinished(() => http.close({ grace: 0 }));

@@ -1,5 +1,6 @@
 import { createQueue, task, type Queue, type QueueApi } from 'millrace';
 import { createClient } from 'millrace/client';
+import { startGateway } from 'millrace/server';
 import { expectTypeOf } from 'vitest';
 import { z } from 'zod';
 
@@ -57,3 +58,10 @@ const anyQueue: Queue = queue;
 const anyClient: QueueApi = client;
 expectTypeOf(await anyQueue.run(label, 1)).toEqualTypeOf<string>();
 expectTypeOf(await anyClient.run('label', 1)).toEqualTypeOf<unknown>();
+
+await startGateway(queue);
+await startGateway(untyped);
+// @ts-expect-error A gateway serves a queue, not a client.
+await startGateway(client);
+// @ts-expect-error The queue must be awaited.
+await startGateway(createQueue());
