@@ -28,7 +28,11 @@ export function addEachFlags(command: Command): Command {
       new Option('--format <format>', "default: by the file's ending and its start").choices(FORMATS),
     )
     .option('--delimiter <character>', 'between the cells of a table (default: found from its start)')
-    .option('--header-line <n>', 'the line that names its columns (default: found from its start)', numeric)
+    .option(
+      '--header-line <n>',
+      'the line that names its columns, or 0 for none (default: found from its start)',
+      numeric,
+    )
     .addOption(new Option('--decimal <mark>', 'the decimal mark of its numbers').choices(['.', ',']))
     .option(
       '--no-check',

@@ -11,6 +11,7 @@ import { warnIfUnannounced } from '../type-warning.js';
 import type { EachFlags } from './flags.js';
 import { Progress } from './progress.js';
 import { Results } from './results.js';
+import { SeenIds } from './seen-ids.js';
 import { openSource, type Source } from './source.js';
 import type { RowSpec } from './specs.js';
 
@@ -45,12 +46,15 @@ class Tally {
   }
 }
 
-async function countRows(source: Source): Promise<number> {
+async function checkRows(source: Source, flags: Flags): Promise<number> {
+  const ids = flags.idField === undefined ? undefined : new SeenIds(source.name);
   const progress = new Progress('Checking', undefined);
   let rows = 0;
   try {
-    for await (const batch of source.batches((text) => progress.note(text), new AbortController().signal))
+    for await (const batch of source.batches((text) => progress.note(text), new AbortController().signal)) {
+      for (const spec of batch) ids?.add(spec);
       progress.update((rows += batch.length));
+    }
     return rows;
   } catch (error) {
     throw Object.assign(error as Error, { message: `${messageOf(error)} Nothing was pushed.` });
@@ -86,7 +90,7 @@ export async function pushEach(
   maxValueBytes: number,
 ): Promise<void> {
   const source = await openSource(backend, type, flags, maxValueBytes);
-  const total = source.canBeReadTwice ? await countRows(source) : undefined;
+  const total = source.canBeReadTwice ? await checkRows(source, flags) : undefined;
   await warnIfUnannounced(backend, type, ', so the tasks wait for one');
   const { isTTY } = process.stdout;
   const progress = new Progress(flags.wait ? 'Running' : 'Pushing', total, !(flags.wait && isTTY));

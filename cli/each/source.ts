@@ -46,7 +46,7 @@ export async function openSource(
   const { each: path, format, decimal, idField, keyField, check } = flags;
   const { id, ...given } = pushOptionsOf(flags);
   const settings = await inUserTerms(pushLabels('options'), () => parsePushSettings(given));
-  const headerLine = optional(flags.headerLine, (line) => checkInteger(line, '--header-line', 1));
+  const headerLine = optional(flags.headerLine, (line) => checkInteger(line, '--header-line', 0));
   const delimiter = flags.delimiter?.replace(/^(\\t|tab)$/, '\t');
   if (delimiter !== undefined && !/^[^"\n]$/u.test(delimiter))
     throw wrongCall('--delimiter must be one character, or tab.');

@@ -78,6 +78,7 @@ test('a row that fails keeps its place, is named, and makes the exit code 1', as
 test('a bad row of a file is named before anything is pushed', async () => {
   const { push, stored } = await setUp({
     'late.csv': `${table(5000)}x,-1\n`,
+    'twice.csv': `${table(5000)}007,8\n`,
     'long.jsonl': '{"code":"a","n":12345678901234567890}',
   });
   await Promise.all([
@@ -88,6 +89,11 @@ test('a bad row of a file is named before anything is pushed', async () => {
       'long.jsonl:1 holds 12345678901234567890, which is too large for JavaScript',
     ),
     expectRefusal(push('late.csv --id-field cod'), 2, 'Did you mean "code"?'),
+    expectRefusal(
+      push('twice.csv --id-field code'),
+      2,
+      /twice\.csv:5002 has the id '007' of the row on line 9, and other values.*Nothing was pushed/,
+    ),
     expectRefusal(push('absent.csv'), 2, 'Cannot read absent.csv'),
   ]);
   expect(await stored()).toBe(0);
@@ -118,9 +124,12 @@ test('from a pipe it says which rows went in, and with --id a second go pushes o
 });
 
 test('ids and keys come from fields, and a full queue is told with what went in', async () => {
-  const { push, queue, stored } = await setUp({ 'many.csv': table(3000) }, { maxPending: 1500 });
+  const { push, queue, stored } = await setUp(
+    { 'many.csv': table(3000), 'again.jsonl': '{"code":"a","n":7}\n{"n":7, "code":"a"}' },
+    { maxPending: 1500 },
+  );
   await queue.pause({ type: label });
-  expect(await stdoutOf(push('- --id-field n --key-field code', 'code,n\na,7\n'))).toBe('7\n');
+  expect(await stdoutOf(push('again.jsonl --id-field n --key-field code'))).toBe('7\n7\n');
   expect(await queue.get('7')).toMatchObject({ key: 'a' });
   const { code, stderr } = await push('many.csv');
   expect([code, stderr, await stored()]).toEqual([

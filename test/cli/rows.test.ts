@@ -89,6 +89,13 @@ test.each([
     ],
   ],
   ['n\n1\n2', { schema: { type: 'integer' } }, [1, 2]],
+  ['1\n2', { schema: { type: 'integer' }, name: 'f.csv', headerLine: 0 }, [1, 2]],
+  ['a@b.c\n\n"x, y"', { schema: { type: 'string' }, headerLine: 0 }, ['a@b.c', 'x, y']],
+  ['2023,2024\n1,2', { schema: undefined, headerLine: 1 }, [{ 2023: '1', 2024: '2' }]],
+  ['name,2024\na,2', { schema: undefined }, [{ name: 'a', 2024: '2' }]],
+  ['code\n"""two\nlines"" and more"', {}, [{ code: '"two\nlines" and more' }]],
+  ['[\n {"a": 1},\n 2\n]', { name: 'f.jsonl' }, [{ a: 1 }, 2]],
+  ['[{"a": 1},\n2]', { name: 'f.jsonl' }, [{ a: 1 }, 2]],
   ['a,b\n007,true', { schema: undefined }, [{ a: '007', b: 'true' }]],
   ['Report,,\nFrom,today\n\na,b,c,d\n1,2,3,4', { schema: undefined }, [{ a: '1', b: '2', c: '3', d: '4' }]],
   ['x,y\na,b\n1,2', { schema: undefined, headerLine: 2 }, [{ a: '1', b: '2' }]],
@@ -110,6 +117,32 @@ test('a title that is passed over, and a missing schema, are told', async () => 
     expect.stringContaining('f:2 is read as the header'),
     expect.stringContaining('every cell stays text'),
   ]);
+});
+
+test('the first line of a column of words is passed over with a note', async () => {
+  expect(await read('ada\ngrace', { schema: { type: 'string' } })).toMatchObject({
+    values: ['grace'],
+    notes: [expect.stringMatching(/f:1 is read as the header, so 'ada' is not pushed.*--header-line 0/)],
+  });
+});
+
+test.each([
+  ['https://a.example/\nhttps://b.example/', { schema: { type: 'string' } }, /f:1 has .*--header-line 0/],
+  ['1\n2', { schema: { type: 'integer' }, name: 'f.csv' }, /f.csv:1 has '1'.*--header-line 0/],
+  [
+    'Ada,ada@a.example\nBob,bob@a.example',
+    { schema: undefined },
+    /f:1 has 'ada@a.example'.*Add a first line/,
+  ],
+  ['1;2\n3;4', {}, /f:1 has '1'.*Add a first line/],
+  ['a,1', { headerLine: 0 }, /--header-line 0 is for a task that takes a single value/],
+  [
+    'a,1',
+    { schema: { type: 'string' }, headerLine: 0 },
+    /f:1 has 2 cells, and a table without a header has 1/,
+  ],
+])('a table without a header loses no row: %j', async (text, options, cause) => {
+  expect(await read(text, options)).toMatchObject({ values: [], fault: expect.stringMatching(cause) });
 });
 
 test.each([
@@ -134,6 +167,10 @@ test.each([
   ['code,price\na,1\ncode,price', 'f:3 repeats the header'],
   ['code,,price\na,,1\nb,x,2', "f:3 has 'x' in column 2, which has no name"],
   ['code,price\na,1\n"b,2\nc,3\n', 'f:3 starts a row that is too long, or has a quote that is not closed'],
+  [
+    'code,other\na,1\nb,"x\nc,"y\nd,z',
+    'f:3 starts a row that is too long, or has a quote that is not closed',
+  ],
   ['[\n1,\n]', 'f:3 has a comma too many'],
   ['[\n1,\n{"a":\n', 'f:4 is where the file ends, before the ] of its array'],
   ['[\n1,\n"a\n]', 'f:3 has a string that is not closed'],

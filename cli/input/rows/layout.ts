@@ -5,7 +5,7 @@ import type { RowOptions } from './row.js';
 
 /** On a tie the comma loses, since it is the one that also occurs in numbers and titles. */
 const DELIMITERS = ['\t', ';', '|', ','];
-const NUMBER = /^[-+]?[\d.,]+$/;
+export const NUMBER = /^[-+]?[\d.,]+$/;
 
 export interface Layout {
   readonly delimiter: string;
@@ -79,7 +79,7 @@ export function layoutOf(sample: string, options: RowOptions): Layout {
   const given = options.delimiter ?? declared;
   const readings = (given === undefined ? DELIMITERS : [given]).map((delimiter) => {
     const records = recordsIn(sample, delimiter).filter(
-      ({ line }) => line >= (options.headerLine ?? (declared ? 2 : 1)),
+      ({ line }) => line >= (options.headerLine || (declared ? 2 : 1)),
     );
     const header = options.headerLine === undefined ? headerAmong(records, options.schema) : records[0];
     // Only a delimiter that splits the header is one.

@@ -19,6 +19,7 @@ export interface RowOptions {
   /** The task's, which says what the cells of a table mean. */
   readonly schema?: JsonSchema;
   readonly delimiter?: string;
+  /** 0 for a column of values without one. */
   readonly headerLine?: number;
   readonly decimal?: '.' | ',';
   /** Lets an integer through that JavaScript would round. */

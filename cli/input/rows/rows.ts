@@ -11,6 +11,8 @@ const BY_ENDING: Record<string, Format> = {
   '.tsv': 'tsv',
   '.tab': 'tsv',
 };
+/** A first line that no row of JSON Lines can be. */
+const ARRAY_OVER_LINES = /^\s*\[(.*[,{])? *\n/;
 const HEAD_LENGTH = 64 * 1024;
 const HEAD_LINES = 50;
 
@@ -50,6 +52,10 @@ export async function* rowsOf(text: AsyncGenerator<string>, options: RowOptions)
     yield* text;
   }
 
+  if (format === 'jsonl' && !options.format) {
+    while (!isAll && !head.trimStart().includes('\n')) await readOn();
+    if (ARRAY_OVER_LINES.test(head)) format = 'json';
+  }
   for (; !format; format = formatOf(head, isAll, ending !== '.json')) await readOn();
   if (format === 'json') return yield* itemsOfArray(whole(), options);
   if (format === 'jsonl') {

@@ -1,10 +1,12 @@
-import { parse, type CsvError } from 'csv-parse';
+import { parse, CsvError } from 'csv-parse';
+import { parse as parseWhole } from 'csv-parse/sync';
 import { show } from '../../../src/core/checks.js';
 import { ignore, messageOf } from '../../../src/core/errors.js';
 import type { JsonText } from '../../../src/core/json.js';
 import { wrongCall } from '../../failure.js';
 import { counted } from '../../output/text.js';
-import { cellReader, propertyFinder, typesOf } from './cells.js';
+import { cellReader, propertyFinder } from './cells.js';
+import { checkHeader, isBareColumn, standInHeader } from './header.js';
 import { filledIn, layoutOf, LENIENT, startOf, type Cells, type Layout } from './layout.js';
 import { upToFault, type Row, type RowOptions } from './row.js';
 
@@ -19,9 +21,7 @@ function rowReader(header: Cells, options: RowOptions): (record: Cells) => JsonT
     throw wrongCall(
       `${name}:${header.line} has two columns named ${show(twice)}. The first row must name the columns, each once.`,
     );
-  const types = typesOf(schema, schema);
-  // For a task that takes a single value, one column is the input itself.
-  const isBare = filledIn(header).length === 1 && types.length > 0 && !types.includes('object');
+  const isBare = isBareColumn(header, schema);
   const [properties, required] = [
     (schema?.properties ?? {}) as Record<string, unknown>,
     (schema?.required ?? []) as string[],
@@ -44,9 +44,9 @@ function rowReader(header: Cells, options: RowOptions): (record: Cells) => JsonT
         cells.length < width
           ? ''
           : ` Put quotes around a cell that holds ${show(options.delimiter)}, as with a decimal comma.`;
-      throw fault(
-        `has ${counted(cells.length, 'cell')}, and the header on line ${header.line} has ${width}.${advice}`,
-      );
+      const wanted =
+        header.line === 0 ? 'a table without a header has' : `the header on line ${header.line} has`;
+      throw fault(`has ${counted(cells.length, 'cell')}, and ${wanted} ${width}.${advice}`);
     }
     if (width > 1 && titles.every((title, place) => title === (cells[place] ?? '').trim()))
       throw fault('repeats the header. Remove that line.');
@@ -66,6 +66,18 @@ function rowReader(header: Cells, options: RowOptions): (record: Cells) => JsonT
   };
 }
 
+/** A quote that opens a cell by mistake swallows the rows up to the next quote, wherever that stands. */
+function hasStrayQuote(cells: readonly string[], raw: string, delimiter: string, ltrim: boolean): boolean {
+  // The lenient parser gives such a cell its quote back.
+  if (!cells.some((cell) => cell.startsWith('"') && cell.includes('\n'))) return false;
+  try {
+    parseWhole(raw, { ...LENIENT, delimiter, ltrim });
+    return false;
+  } catch {
+    return true;
+  }
+}
+
 /** The parser's records, as many at a time as have come. Those before a fault come first. */
 async function* recordsOf(
   pieces: AsyncIterable<string>,
@@ -73,7 +85,7 @@ async function* recordsOf(
   { name, maxLength }: RowOptions,
 ): AsyncGenerator<Cells[]> {
   const records: Cells[] = [];
-  let lastLine = headerLine - 1;
+  let lastLine = Math.max(0, headerLine - 1);
   const parser = parse({
     ...LENIENT,
     delimiter,
@@ -81,8 +93,15 @@ async function* recordsOf(
     relax_quotes: true,
     ltrim: isPadded,
     max_record_size: maxLength,
-    on_record(cells: string[], { lines }) {
-      if (lines >= headerLine) records.push({ line: startOf(cells, (lastLine = lines)), cells });
+    raw: true,
+    on_record(given: unknown, { lines }) {
+      if (lines < headerLine) return null;
+      const { record: cells, raw } = given as { record: string[]; raw: string };
+      const line = startOf(cells, lines);
+      if (line < lines && hasStrayQuote(cells, raw, delimiter, isPadded))
+        throw new CsvError('CSV_QUOTE_NOT_CLOSED', 'stray quote');
+      records.push({ line, cells });
+      lastLine = lines;
       return null;
     },
   });
@@ -114,12 +133,13 @@ export async function* rowsOfTable(
       `${options.name}:${layout.headerLine} is read as the header, and the text above it as a title. If it is not, give --header-line.`,
     );
   if (!options.schema) options.note('The task has announced no schema, so every cell stays text.');
-  let read: ((record: Cells) => JsonText) | undefined;
+  const found = { ...options, delimiter: layout.delimiter };
+  let read = options.headerLine === 0 ? rowReader(standInHeader(options), found) : undefined;
   for await (const records of recordsOf(pieces, layout, options)) {
     yield* upToFault((rows) => {
       for (const record of records) {
         if (read) rows.push({ line: record.line, json: read(record) });
-        else read = rowReader(record, { ...options, delimiter: layout.delimiter });
+        else read = rowReader(checkHeader(record, options), found);
       }
     });
   }
