@@ -11,7 +11,10 @@ export default defineConfig({
     // Tests run the built package as Node loads it for a user, so that threads and child processes share it.
     server: { deps: { external: [/\/dist\//] } },
     // Much of the time goes to waiting for leases, outages and child processes.
-    maxWorkers: 3,
+    maxWorkers: 4,
+    // A fresh process for each file would add a third to the time. So a file must undo what it does to globals.
+    isolate: false,
+    unstubEnvs: true,
     testTimeout: 60_000,
     hookTimeout: 60_000,
     expect: { poll: { timeout: 30_000, interval: 20 } },

@@ -7,6 +7,7 @@ export default defineConfig({
     include: ['test/system/**/*.test.ts'],
     exclude: [],
     maxWorkers: 1,
+    isolate: true,
     testTimeout: 600_000,
   },
 });

@@ -15,7 +15,7 @@ jobs:
     strategy:
       fail-fast: false
       matrix:
-        node: [20, 24]
+        node: [20, 26]
     # Debian, whose packages .ci/run installs.
     container:
       image: node:${{ matrix.node }}-bookworm

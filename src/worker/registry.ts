@@ -22,10 +22,6 @@ export class Registry {
     return this.#definitions.get(type);
   }
 
-  all(): TaskDefinition[] {
-    return Array.from(this.#definitions.values());
-  }
-
   /** Adds all of them or none, and returns those that are new. */
   add(definitions: readonly TaskDefinition[]): TaskDefinition[] {
     const added = new Map<string, TaskDefinition>();

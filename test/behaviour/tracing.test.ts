@@ -1,7 +1,7 @@
-import { SpanStatusCode, trace } from '@opentelemetry/api';
+import { context, propagation, SpanStatusCode, trace } from '@opentelemetry/api';
 import { InMemorySpanExporter, NodeTracerProvider, SimpleSpanProcessor } from '@opentelemetry/sdk-trace-node';
 import { task } from 'millrace';
-import { beforeEach, expect, test } from 'vitest';
+import { afterAll, beforeEach, expect, test } from 'vitest';
 import { runFlow } from '../support/flows.js';
 import { inEveryMode } from '../support/modes.js';
 import { echo, results } from '../support/tasks.js';
@@ -10,6 +10,7 @@ const exporter = new InMemorySpanExporter();
 new NodeTracerProvider({ spanProcessors: [new SimpleSpanProcessor(exporter)] }).register();
 const tracer = trace.getTracer('test');
 beforeEach(() => exporter.reset());
+afterAll(() => [trace, context, propagation].forEach((api) => api.disable()));
 
 /** Each finished span as the names from its root down to it. */
 function lineages() {
