@@ -119,6 +119,12 @@ test('a title that is passed over, and a missing schema, are told', async () => 
   ]);
 });
 
+test('a header that names none of the fields is told', async () => {
+  expect((await read('Ada,London\nGrace,New York')).notes).toEqual([
+    expect.stringContaining("f:1 is read as the header, and names none of the task's fields: code, price,"),
+  ]);
+});
+
 test('the first line of a column of words is passed over with a note', async () => {
   expect(await read('ada\ngrace', { schema: { type: 'string' } })).toMatchObject({
     values: ['grace'],

@@ -46,5 +46,8 @@ export function checkHeader(header: Cells, { name, schema, headerLine, note }: R
     ? titles[0]
     : titles.find((title) => ADDRESS.test(title));
   if (value !== undefined) throw refusal(value, 'Add a first line that names the columns.');
+  const fields = Object.keys(schema?.properties ?? {});
+  if (fields.length > 0)
+    note(`${place} is read as the header, and names none of the task's fields: ${fields.join(', ')}.`);
   return header;
 }
