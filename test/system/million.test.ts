@@ -25,9 +25,12 @@ test('a million rows go through push --each --wait, in order, within a small hea
       .join('')}`,
   });
   const results = await stdoutOf(
-    millrace(['push', 'next', '--each', join(folder, 'rows.csv'), '--wait', '--redis', url], {
-      env: SMALL_HEAP,
-    }),
+    millrace(
+      ['push', 'next', '--each', join(folder, 'rows.csv'), '--id-field', 'n', '--wait', '--redis', url],
+      {
+        env: SMALL_HEAP,
+      },
+    ),
   );
   expect(
     results ===
