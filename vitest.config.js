@@ -3,10 +3,13 @@ import { defineConfig } from 'vitest/config';
 // No test leaves loopback, and reading these certificates slows the start of every process.
 delete process.env.NODE_EXTRA_CA_CERTS;
 
+/** These run under `test:system`. The manual and the examples are dozens of programs, each a process to start. */
+export const SLOW = ['test/system', 'test/docs', 'test/examples'];
+
 export default defineConfig({
   test: {
     include: ['test/**/*.test.ts'],
-    exclude: ['test/system/**'],
+    exclude: SLOW.map((folder) => `${folder}/**`),
     globalSetup: ['test/support/global-setup.ts'],
     // Tests run the built package as Node loads it for a user, so that threads and child processes share it.
     server: { deps: { external: [/\/dist\//] } },

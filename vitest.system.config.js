@@ -1,10 +1,10 @@
 import { defineConfig } from 'vitest/config';
-import base from './vitest.config.js';
+import base, { SLOW } from './vitest.config.js';
 
 export default defineConfig({
   test: {
     ...base.test,
-    include: ['test/system/**/*.test.ts'],
+    include: SLOW.map((folder) => `${folder}/**/*.test.ts`),
     exclude: [],
     maxWorkers: 1,
     isolate: true,

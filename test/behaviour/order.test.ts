@@ -21,7 +21,7 @@ inEveryMode((open) => {
   test('a pushMany of several commits keeps its order, also where one of them meets a task that is there', async () => {
     const note = gated();
     note.releaseAll();
-    const { queue, worker } = await open({ concurrency: 1 });
+    const { queue, worker } = await open({ concurrency: 128 });
     await queue.push(note.task, 1500, { id: 'n1500' });
     const handles = await queue.pushMany(note.task, range(4200), { id: (n) => `n${n}` });
     await worker.register(note.task);
