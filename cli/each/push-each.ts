@@ -13,7 +13,7 @@ import { Progress } from './progress.js';
 import { Results } from './results.js';
 import { SeenIds } from './seen-ids.js';
 import { openSource, type Source } from './source.js';
-import type { RowSpec } from './specs.js';
+import { refusalOfRow, type RowSpec } from './specs.js';
 
 type Flags = EachFlags & PushFlags & JsonFlag & { wait?: boolean };
 
@@ -76,8 +76,7 @@ async function store(backend: Backend, batch: readonly RowSpec[], name: string, 
       place === undefined
         ? batch.findLast(({ id }) => error.message.includes(`id ${JSON.stringify(id)}`))
         : batch[Number(place)];
-    if (row)
-      error.message = `${name}:${row.line} is refused: ${error.message.replace(/inputs\[\d+\]/g, 'input').replace(/\.?$/, '.')}`;
+    if (row) error.message = refusalOfRow(name, row.line, error.message.replace(/inputs\[\d+\]/g, 'input'));
     throw error;
   }
 }

@@ -29,6 +29,10 @@ export interface SpecOptions {
   readonly allowsLongIntegers: boolean;
 }
 
+export function refusalOfRow(name: string, line: number, cause: string): string {
+  return `${name}:${line} is refused: ${cause.replace(/\.?$/, '.')}`;
+}
+
 /** By its text, which keeps the digits of a long integer. */
 function textOfField(value: unknown, json: string, field: string, flag: string): string {
   const found = isObject(value) && Object.hasOwn(value, field) ? value[field] : undefined;
@@ -63,10 +67,7 @@ export function specMaker(options: SpecOptions): (row: Row) => RowSpec {
       };
     } catch (error) {
       if (!isMillraceError(error)) throw error;
-      throw new MillraceError(
-        error.code,
-        `${name}:${line} is refused: ${error.message.replace(/\.?$/, '.')}`,
-      );
+      throw new MillraceError(error.code, refusalOfRow(name, line, error.message));
     }
   };
 }

@@ -1,6 +1,5 @@
-import { checkKeys, show } from './checks.js';
+import { show } from './checks.js';
 import { invalid } from './errors.js';
-import { DEFAULT_GRACE_MS } from './limits.js';
 
 /** Milliseconds, or a string such as `'250ms'`, `'30s'`, `'1h30m'`, `'7d'` or `'1y'`. */
 export type Duration = number | string;
@@ -30,12 +29,6 @@ export function parseDuration(value: unknown, path: string, min = 0): number {
   if (ms < min) throw invalid(path, `must be at least ${min} ms, not ${show(value)}.`);
   if (ms > MAX_DURATION_MS) throw invalid(path, `must be at most 100 years, not ${show(value)}.`);
   return Math.ceil(ms);
-}
-
-/** From the options of any `close` or `stop`. */
-export function graceOf(options: { grace?: Duration } = {}): number {
-  checkKeys(options, ['grace'], 'options');
-  return parseDuration(options.grace ?? DEFAULT_GRACE_MS, 'options.grace');
 }
 
 function parseText(text: string): number {

@@ -1,10 +1,10 @@
 import type { QueueApi } from './api.js';
 import type { Backend, Feed } from './backend.js';
 import { checkKeys, checkName, optional } from './checks.js';
+import { closerOf } from './closing.js';
 import { defined } from './collections.js';
 import type { WaitOptions } from './context.js';
 import { sourcesOf } from './define-flow.js';
-import { graceOf, type Duration } from './duration.js';
 import { closed } from './errors.js';
 import type { Publication } from './flow-data.js';
 import { encodeJson } from './json.js';
@@ -38,11 +38,6 @@ export function typedApi(options: TypedApiOptions): QueueApi {
     return options.backend;
   };
   const pusher = new Pusher({ backend, maxValueBytes, definition });
-
-  const close = async (closeOptions?: { grace?: Duration }): Promise<void> => {
-    const graceMs = graceOf(closeOptions);
-    return (closing ??= options.close(graceMs));
-  };
 
   // The generic signatures of QueueApi say more than any implementation can, so they are cast here alone.
   const generic = {
@@ -98,8 +93,7 @@ export function typedApi(options: TypedApiOptions): QueueApi {
     trail: async (id, query = {}) =>
       defined(await backend().trail(checkName(id, 'id'), parseTrailQuery(query))),
     kv: keyValueStore({ backend, maxValueBytes }),
-    close,
-    [Symbol.asyncDispose]: () => close(),
+    ...closerOf((graceMs) => (closing = options.close(graceMs))),
   };
 }
 

@@ -4,6 +4,7 @@ import type { TLSSocket } from 'node:tls';
 import { getRequestListener, type HttpBindings } from '@hono/node-server';
 import { endsWithin } from '../core/async.js';
 import { checkKeys, optional } from '../core/checks.js';
+import { closerOf } from '../core/closing.js';
 import type { Duration } from '../core/duration.js';
 import { invalid, MillraceError } from '../core/errors.js';
 import { internalsOf, type AnyQueue } from '../create-queue.js';
@@ -13,7 +14,7 @@ import { Access } from './access.js';
 import { capacitiesOf } from './capacity.js';
 import { isLoopback, refuseExposure } from './exposure.js';
 import type { GatewayOptions } from './gateway.js';
-import { closerOf, listen } from './listen.js';
+import { listen } from './listen.js';
 import { probes } from './probes.js';
 import { Sites } from './sites.js';
 

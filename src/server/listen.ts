@@ -1,7 +1,6 @@
 import { once } from 'node:events';
 import type { AddressInfo, Server, Socket } from 'node:net';
 import { endsWithin } from '../core/async.js';
-import { graceOf, type Duration } from '../core/duration.js';
 import { messageOf, MillraceError } from '../core/errors.js';
 import type { Logger } from '../core/logger.js';
 import { formatAddress, parseAddress } from '../wire/address.js';
@@ -14,10 +13,6 @@ export interface Listener {
   readonly address: string;
   /** Frees the port at once. Once `drained` has ended, the connections that linger are cut. */
   close(drained?: Promise<unknown>): Promise<void>;
-}
-
-interface Closable extends AsyncDisposable {
-  close(options?: { grace?: Duration }): Promise<void>;
 }
 
 export async function listen(server: Server, where: unknown, logger: Logger): Promise<Listener> {
@@ -43,16 +38,6 @@ export async function listen(server: Server, where: unknown, logger: Logger): Pr
       for (const socket of sockets) socket.destroy();
     },
   };
-}
-
-/** A server's `close` and its disposal. The first call's grace counts, and later calls wait for the same end. */
-export function closerOf(shutDown: (graceMs: number) => Promise<void>): Closable {
-  let closing: Promise<void> | undefined;
-  const close: Closable['close'] = async (options) => {
-    const graceMs = graceOf(options);
-    return (closing ??= shutDown(graceMs));
-  };
-  return { close, [Symbol.asyncDispose]: () => close() };
 }
 
 function cannotListen(address: string, cause: unknown): MillraceError {

@@ -1,7 +1,7 @@
 import { checkChoice, checkFunction, checkKeys, optional } from '../core/checks.js';
 import { systemClock, type Clock } from '../core/clock.js';
+import { graceOf } from '../core/closing.js';
 import { GRAPH_FORMATS, type GraphFormat } from '../core/drawing.js';
-import { graceOf } from '../core/duration.js';
 import { MillraceError } from '../core/errors.js';
 import { checkBuffer, checkFlag } from './add-node.js';
 import { Builder } from './builder.js';
