@@ -1,9 +1,9 @@
+// Connects a command to the queue that its settings name: through a gateway, directly on Redis, or through a
+// forwarded port to a fleet on Kubernetes. Each way loads its libraries only when it is chosen.
 import type { Command } from 'commander';
-import type { Backend } from '../src/core/backend.js';
-import { isMillraceError } from '../src/core/errors.js';
-import { silentLogger } from '../src/core/logger.js';
-import { inUserTerms, wrongCall } from './failure.js';
-import { addSettings, TLS, TOKENS, type SettingName } from './settings/catalog.js';
+import { isMillraceError, silentLogger, type Backend } from '../src/for-cli/basics.js';
+import { inUserTerms, usageError } from './failure.js';
+import { addSettings, TLS_SETTINGS, TOKEN_SETTINGS, type SettingName } from './settings/catalog.js';
 import { credentialLabels, readCertificates, readTokens } from './settings/credentials.js';
 import { LEVELS, loadSettings, type Settings } from './settings/settings.js';
 
@@ -11,7 +11,7 @@ export interface JsonFlag {
   json?: boolean;
 }
 
-/** Adds what every command that talks to a queue takes. */
+/** Adds `--json`, the settings that choose a queue, and any `more` settings to a command. */
 export function addConnectionFlags(command: Command, ...more: SettingName[]): Command {
   command.optionsGroup('Options:').option('--json', 'print JSON, as the library gives it');
   return addSettings(command, [
@@ -20,13 +20,13 @@ export function addConnectionFlags(command: Command, ...more: SettingName[]): Co
     'namespace',
     'fleet',
     'context',
-    ...TOKENS,
-    ...TLS,
+    ...TOKEN_SETTINGS,
+    ...TLS_SETTINGS,
     ...more,
   ]);
 }
 
-/** Runs `work` on the queue that the command's settings point to. */
+/** Connects to the queue that the command's settings name, runs `work`, and closes the connection. */
 export async function withQueue<T>(
   command: Command,
   work: (backend: Backend, settings: Settings) => Promise<T>,
@@ -36,62 +36,69 @@ export async function withQueue<T>(
   try {
     return await work(connection.backend, settings);
   } catch (error) {
-    if (isMillraceError(error, 'UNAUTHENTICATED'))
-      error.message = error.message.replace(
-        /Set the token option.*/,
-        'Set MILLRACE_TOKEN, or give --token-file.',
-      );
+    if (connection.lacksToken && isMillraceError(error, 'UNAUTHENTICATED')) {
+      // The answer is kept, because the refusal may come from a proxy or from the gateway's own Redis.
+      error.message = `No token was sent. Set MILLRACE_TOKEN, or give --token-file. The answer was: ${error.message}`;
+    }
     throw error;
   } finally {
     await connection.close();
   }
 }
 
-/** The highest level at which a setting points to a queue, or 0 where none does. */
-export function queueLevel(settings: Settings): number {
+/**
+ * Returns the highest level (see `LEVELS`) at which `address` or `redis` is set. If neither is set, it returns the
+ * highest level of the settings that name a fleet on Kubernetes, or 0 if there are none.
+ */
+export function queueSettingLevel(settings: Settings): number {
   const highest = (...names: SettingName[]): number => Math.max(...names.map((name) => settings.level(name)));
   return highest('address', 'redis') || highest('namespace', 'fleet', 'context');
 }
 
 /**
- * Of `redis` and `address`, the one from the higher level wins, and on a tie the gateway. With neither, a
- * namespace, fleet or context means a fleet on Kubernetes.
+ * Chooses how to connect. If neither `redis` nor `address` is set, a namespace, fleet or context means a fleet on
+ * Kubernetes. If both are set, the one from the higher level wins, and on a tie the gateway is used.
+ *
+ * Flags override what variables and the file would choose: --fleet and --context mean Kubernetes, and --namespace
+ * means the Redis that is set.
  */
-function connectorFor(settings: Settings): (settings: Settings) => Promise<Connection> {
+function connectorFor(settings: Settings): (settings: Settings) => Promise<QueueConnection> {
   const [redis, address] = [settings.level('redis'), settings.level('address')];
   const isFlag = (name: SettingName): boolean => settings.level(name) === LEVELS.flag;
   if (redis + address === 0) {
-    return queueLevel(settings) > 0 ? connectToFleet : connectToGateway;
+    return queueSettingLevel(settings) > 0 ? connectToFleet : connectToGateway;
   }
-  if (isFlag('redis') && isFlag('address')) throw wrongCall('Give --address or --redis, not both.');
+  if (isFlag('redis') && isFlag('address')) throw usageError('Give --address or --redis, not both.');
   const clusterFlag = (['fleet', 'context'] as const).find(isFlag);
   if (clusterFlag) {
     if (!isFlag('redis') && !isFlag('address')) return connectToFleet;
-    throw wrongCall(
+    throw usageError(
       `--${clusterFlag} is for a fleet on Kubernetes, and goes with neither --address nor --redis.`,
     );
   }
   if (!isFlag('namespace')) return redis > address ? connectToRedis : connectToGateway;
   if (redis > 0 && !isFlag('address')) return connectToRedis;
-  throw wrongCall(
+  throw usageError(
     `--namespace does not go with ${settings.label('address')}. A gateway serves the namespace that it was started with.`,
   );
 }
 
-interface Connection {
+interface QueueConnection {
   readonly backend: Backend;
+  /** True if the calls go to a gateway and carry no token. */
+  readonly lacksToken?: boolean;
   close(): Promise<void>;
 }
 
-async function connectToRedis(settings: Settings): Promise<Connection> {
+async function connectToRedis(settings: Settings): Promise<QueueConnection> {
   const { openQueue } = await import('./open-queue.js');
-  const { internalsOf } = await import('../src/create-queue.js');
+  const { internalsOf } = await import('../src/for-cli/queue.js');
   const queue = await openQueue(settings, silentLogger);
   return { backend: internalsOf(queue).backend, close: () => queue.close() };
 }
 
-async function connectToGateway(settings: Settings): Promise<Connection> {
-  const { connectBackend } = await import('../src/client/backend.js');
+async function connectToGateway(settings: Settings): Promise<QueueConnection> {
+  const { connectBackend } = await import('../src/for-cli/client.js');
   const options = {
     address: settings.text('address'),
     token: await tokenToSend(settings),
@@ -99,17 +106,18 @@ async function connectToGateway(settings: Settings): Promise<Connection> {
   };
   const labels = { ...credentialLabels(settings), 'options.address': settings.label('address') };
   const backend = await inUserTerms(labels, () => connectBackend(options));
-  return { backend, close: () => backend.close(0) };
+  return { backend, lacksToken: options.token === undefined, close: () => backend.close(0) };
 }
 
-async function connectToFleet(settings: Settings): Promise<Connection> {
-  const { connectBackend } = await import('../src/client/backend.js');
+async function connectToFleet(settings: Settings): Promise<QueueConnection> {
+  const { connectBackend } = await import('../src/for-cli/client.js');
   const { forwardGateway } = await import('./k8s/cluster/port-forward.js');
   const { address, token, close } = await forwardGateway(settings, await tokenToSend(settings));
   const backend = connectBackend({ address, token });
   return { backend, close: () => backend.close(0).finally(close) };
 }
 
+/** Returns the first full token, or else the first read-only token. */
 async function tokenToSend(settings: Settings): Promise<string | undefined> {
   const { token, readToken } = await readTokens(settings);
   return (token ?? readToken)?.[0];

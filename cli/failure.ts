@@ -1,31 +1,37 @@
+// How the command fails: its exit codes, and the one line that it prints for an error.
 import { CommanderError } from 'commander';
-import { isMillraceError, messageOf, MillraceError, type ErrorCode } from '../src/core/errors.js';
+import { isMillraceError, messageOf, MillraceError, type ErrorCode } from '../src/for-cli/basics.js';
 import { note } from './output/streams.js';
 
 export const EXIT_FAILED = 1;
-export const EXIT_WRONG_CALL = 2;
+export const EXIT_USAGE_ERROR = 2;
 
-const REFUSALS: readonly ErrorCode[] = ['INVALID_INPUT', 'INVALID_FLOW', 'TOO_LARGE'];
-/** A bracket is let through because it opens `[user:password@]`, in the message that shows a URL's form. */
+const USAGE_ERROR_CODES: readonly ErrorCode[] = ['INVALID_INPUT', 'INVALID_FLOW', 'TOO_LARGE'];
+/**
+ * Matches the user and password in a URL. It passes over text that starts with a bracket, so that the message that
+ * shows a URL's form keeps its `[user:password@]`.
+ */
 const CREDENTIALS = /(:\/\/)(?![/[])\S*@/g;
 const SECRET_PARAMETERS = /([?&][\w-]*(?:password|key)=)\S*/gi;
 
-/** A mistake in the arguments, the settings or the files that they name. */
-export function wrongCall(message: string): MillraceError {
+/**
+ * Makes the error for a mistake in the arguments, the settings or the files that they name. It leads to exit code 2.
+ */
+export function usageError(message: string): MillraceError {
   return new MillraceError('INVALID_INPUT', message);
 }
 
 export function exitCodeOf(error: unknown): number {
-  if (error instanceof CommanderError) return error.exitCode === 0 ? 0 : EXIT_WRONG_CALL;
-  return isMillraceError(error) && REFUSALS.includes(error.code) ? EXIT_WRONG_CALL : EXIT_FAILED;
+  if (error instanceof CommanderError) return error.exitCode === 0 ? 0 : EXIT_USAGE_ERROR;
+  return isMillraceError(error) && USAGE_ERROR_CODES.includes(error.code) ? EXIT_USAGE_ERROR : EXIT_FAILED;
 }
 
-/** Prints one line, with no stack trace and no password. */
-export function report(error: unknown): void {
+/** Prints an error on stderr as one line, with no stack trace and no password. */
+export function reportError(error: unknown): void {
   let message = messageOf(error);
   if (error instanceof CommanderError) {
     if (error.exitCode === 0 || error.code === 'commander.help') return;
-    // The value of a flag that does not exist, such as --token, may be a secret.
+    // The value of an unknown flag, such as --token=..., may be a secret, so it is cut from the message.
     if (error.code === 'commander.unknownOption') message = message.replace(/=[^]*'/, "'");
     message = `${message.replace(/^error: /, '').replace(/\.$/, '')}. See --help.`;
   }
@@ -33,11 +39,19 @@ export function report(error: unknown): void {
   note(`millrace: ${line.replace(SECRET_PARAMETERS, '$1***').replace(CREDENTIALS, '$1***@')}`);
 }
 
-/** What the user calls each of the library's options, by the path that its errors carry. */
-export type Labels = Readonly<Record<string, string>>;
+/**
+ * Maps the `path` of a library error, such as `options.lease`, to the user's name for that option, such as `--lease`.
+ */
+export type OptionLabels = Readonly<Record<string, string>>;
 
-/** Runs `work`, and makes a refusal name the flag, variable or line that the value came from. */
-export async function inUserTerms<T>(labels: Labels, work: () => T | Promise<T>): Promise<T> {
+/**
+ * Runs `work`. If the library refuses an option that has a label, the message names the flag, variable or line of
+ * millrace.yaml that the value came from.
+ *
+ * Such an error is replaced with a new one that keeps only the code and the message. To test the original's class or
+ * fields, catch it inside `work`.
+ */
+export async function inUserTerms<T>(labels: OptionLabels, work: () => T | Promise<T>): Promise<T> {
   try {
     return await work();
   } catch (error) {

@@ -1,4 +1,4 @@
-/** The text that follows a command's help. */
+/** Formats the examples that follow a command's help. */
 export function examples(...lines: string[]): string {
   return ['', 'Examples:', ...lines.map((line) => `  ${line}`)].join('\n');
 }

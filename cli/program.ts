@@ -1,23 +1,25 @@
+// Puts the commands of cli/commands/ together. Every call loads those files, even `millrace --help`, so they import
+// anything that is slow to load only inside the action that needs it.
 import { createRequire } from 'node:module';
 import { Command } from 'commander';
+import { ignore } from '../src/for-cli/basics.js';
 import { addControlCommands } from './commands/control.js';
 import { addFleetCommands } from './commands/fleet.js';
 import { addFlowCommands } from './commands/flow.js';
 import { addInspectCommands } from './commands/inspect.js';
-import { addKeyValueCommands } from './commands/kv.js';
 import { addKubernetesCommands } from './commands/kubernetes.js';
+import { addKeyValueCommands } from './commands/kv.js';
 import { addPushCommands } from './commands/push.js';
 import { addRunCommand } from './commands/run.js';
 import { addScheduleCommands } from './commands/schedule.js';
 import { addServeCommands } from './commands/serve.js';
 import { addStreamCommands } from './commands/stream.js';
-import { ignore } from '../src/core/errors.js';
 import { examples } from './help.js';
 
 const CONVENTIONS = `
 An input is JSON, @file, or - for stdin. A duration is milliseconds, or 250ms, 30s, 5m, 2h, 7d.
 Flags beat MILLRACE_* variables, which beat millrace.yaml.
-Exit code: 0, 1 when the work failed, 2 for a wrong call.`;
+Exit code: 0, 1 when the work failed, 2 for a usage error.`;
 
 export function createProgram(): Command {
   const { version } = createRequire(import.meta.url)('../../package.json') as { version: string };
@@ -25,7 +27,7 @@ export function createProgram(): Command {
     .description('A typed task queue: in one process, on Redis, or behind a gRPC gateway.')
     .version(version)
     .configureHelp({ subcommandTerm: (command) => command.name() })
-    // Commander's errors are thrown, and reported like every other.
+    // Commander throws its errors and prints nothing, so that main.ts reports them like any other error.
     .configureOutput({ outputError: ignore })
     .exitOverride()
     .addHelpText(

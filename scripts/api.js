@@ -1,7 +1,7 @@
-// Holds the public surface against the reports in api/.
+// Compares the package's public surface with the reports in api/.
 //   npm run api                        fails on any difference
 //   npm run api -- --update            writes additions, and refuses to drop or change a line
-//   npm run api -- --update --widened  writes those too, for a change that every old program survives
+//   npm run api -- --update --widened  also drops and changes lines, for a change that breaks no old program
 import { spawnSync } from 'node:child_process';
 import { existsSync, mkdirSync, readFileSync, writeFileSync } from 'node:fs';
 import { createRequire } from 'node:module';
@@ -33,7 +33,8 @@ const reports = {
   [PROTO]: JSON.stringify(JSON.parse(image.stdout), null, 1).split('\n'),
 };
 
-const [breaks, stale] = [[], []];
+const breaks = [];
+const stale = [];
 for (const [path, lines] of Object.entries(reports)) {
   const [now, before] = [new Set(lines), new Set(read(path).split('\n').slice(0, -1))];
   if (read(path) === `${lines.join('\n')}\n`) continue;
@@ -57,7 +58,7 @@ if (update) {
   for (const path of stale) writeFileSync(path, `${reports[path].join('\n')}\n`);
 } else if (stale.length > 0) {
   console.error(
-    `${stale.join(', ')} must follow. What is added is kept for good; if it is meant, run: npm run api -- --update`,
+    `${stale.join(', ')} must be updated. An addition to the public surface stays for good. If you mean it, run: npm run api -- --update`,
   );
   process.exit(1);
 }

@@ -27,7 +27,9 @@ export async function buildDashboard() {
   writeFileSync(`${FOLDER}/licenses.txt`, licensesOf(Object.keys(metafile.inputs)));
 }
 
-/** The licences of the bundled packages ask that their notices go with the code. */
+/**
+ * Returns the licence texts of the bundled packages, whose licences require that the notice is shipped with the code.
+ */
 function licensesOf(inputs) {
   const folders = new Set(
     inputs.flatMap((path) => /^.*node_modules\/(@[^/]+\/)?[^/]+/.exec(path)?.[0] ?? []),

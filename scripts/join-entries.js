@@ -1,48 +1,61 @@
-// Node spends about 2 ms on each module that it loads, so the two entries that must start quickly are joined
-// with the modules that they import at once. What they import on demand stays where it is.
+// Node spends about 2 ms on each module that it loads. So the build replaces each module that must load quickly
+// with a bundle of that module and the code that it imports statically. A module that is imported on demand stays
+// a file of its own, and is still loaded only when it is needed.
 import { readFileSync } from 'node:fs';
 import { dirname, relative, resolve } from 'node:path';
 import { build } from 'esbuild';
 
-const ENTRIES = ['dist/src/client/index.js', 'dist/cli/main.js'];
-/** There must be one copy of these: they hold classes that are compared, or state. */
-const SHARED = ['dist/src/core/errors.js', 'dist/cli/output/streams.js', 'dist/cli/settings/catalog.js'];
+/**
+ * Modules of the command that are both bundled and shared. Nearly every module of the command imports basics.js,
+ * which would otherwise load each module that it re-exports. The other two hold state, so there must be one copy.
+ */
+const COMMAND_COMMON = [
+  'dist/src/for-cli/basics.js',
+  'dist/cli/output/streams.js',
+  'dist/cli/settings/catalog.js',
+];
+/** The modules that are replaced with bundles. */
+const ENTRIES = ['dist/src/client/index.js', 'dist/cli/main.js', ...COMMAND_COMMON];
+/** The modules that a bundle imports and does not copy. errors.js holds classes that are used with `instanceof`. */
+const SHARED = ['dist/src/model/errors.js', ...COMMAND_COMMON];
 
+/** An esbuild plugin that leaves shared and on-demand modules out of a bundle that will be written to `folder`. */
 function keepApart(folder) {
+  const specifierOf = (file) => `./${relative(folder, file).replaceAll('\\', '/')}`;
   return {
     name: 'keep-apart',
-    setup(joiner) {
-      joiner.onResolve({ filter: /^\./ }, ({ path, resolveDir, kind }) => {
+    setup(bundler) {
+      bundler.onResolve({ filter: /^\./ }, ({ path, resolveDir, kind }) => {
         const file = resolve(resolveDir, path);
-        if (kind !== 'dynamic-import' && !SHARED.some((shared) => resolve(shared) === file)) return undefined;
-        return { path: `./${relative(folder, file).replaceAll('\\', '/')}`, external: true };
+        if (kind === 'dynamic-import' || SHARED.some((shared) => resolve(shared) === file)) {
+          return { path: specifierOf(file), external: true };
+        }
+        // esbuild would keep the top-level statements of every re-exported module, even of one that is not used.
+        return resolveDir === resolve('dist/src/for-cli') ? { path: file, sideEffects: false } : undefined;
       });
-      // A module that finds files from its own place must still mean that place.
-      joiner.onLoad({ filter: /\.js$/ }, ({ path }) => {
-        const place = JSON.stringify(`./${relative(folder, path).replaceAll('\\', '/')}`);
-        return {
-          contents: readFileSync(path, 'utf8').replaceAll(
-            'import.meta.url',
-            `new URL(${place}, import.meta.url).href`,
-          ),
-        };
+      // Some modules find files relative to `import.meta.url`, so it must keep its value inside a bundle.
+      bundler.onLoad({ filter: /\.js$/ }, ({ path }) => {
+        const ownUrl = `new URL(${JSON.stringify(specifierOf(path))}, import.meta.url).href`;
+        return { contents: readFileSync(path, 'utf8').replaceAll('import.meta.url', ownUrl) };
       });
     },
   };
 }
 
+async function replaceWithBundle(entry) {
+  await build({
+    entryPoints: [entry],
+    outfile: entry,
+    allowOverwrite: true,
+    bundle: true,
+    packages: 'external',
+    platform: 'node',
+    format: 'esm',
+    tsconfigRaw: {},
+    plugins: [keepApart(dirname(entry))],
+  });
+}
+
 export async function joinEntries() {
-  for (const entry of ENTRIES.map((path) => resolve(path))) {
-    await build({
-      entryPoints: [entry],
-      outfile: entry,
-      allowOverwrite: true,
-      bundle: true,
-      packages: 'external',
-      platform: 'node',
-      format: 'esm',
-      tsconfigRaw: {},
-      plugins: [keepApart(dirname(entry))],
-    });
-  }
+  await Promise.all(ENTRIES.map((path) => replaceWithBundle(resolve(path))));
 }

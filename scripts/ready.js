@@ -1,5 +1,6 @@
-// Installs and builds whatever is missing or stale, so that `npm start` and `npm test` work on a fresh
-// clone. It runs before any dependency is there, and leaves stdout to the command that follows.
+// Installs and builds whatever is missing or stale, so that `npm start` and `npm test` work on a fresh clone. It may
+// run before any dependency is installed, so it imports only Node's own modules. It prints only to stderr, which
+// leaves stdout to the command that follows.
 import { execFileSync, execSync } from 'node:child_process';
 import { readdirSync, statSync } from 'node:fs';
 import { join } from 'node:path';

@@ -1,23 +1,34 @@
+// The package's main entry, `millrace`. Everything that it exports is public, and api/library.txt records it.
+
 export { createQueue, type Queue } from './create-queue.js';
 export type { QueueOptions } from './queue-options.js';
-export { flow } from './core/define-flow.js';
-export { step } from './core/define-step.js';
-export { task } from './core/define-task.js';
-export { MillraceError, type ErrorCode } from './core/errors.js';
-export { NonRetryableError, RetryAfterError, type RetryOptions } from './core/retry.js';
+export { flow } from './api/define-flow.js';
+export { step } from './api/define-step.js';
+export { task } from './api/define-task.js';
+export { MillraceError, type ErrorCode } from './model/errors.js';
+export { NonRetryableError, RetryAfterError, type RetryOptions } from './model/retry.js';
 
 export type { Broker } from './broker/broker.js';
-export type { QueueApi } from './core/api.js';
-export type { Middleware, TaskContext, TaskHandle, WaitOptions } from './core/context.js';
-export type { Duration } from './core/duration.js';
-export type { FlowBuilder, Ref } from './core/flow-builder.js';
-export type { FlowDefinition, FlowInfo, FlowNode, NodeRecord, Publication, Visit } from './core/flow-data.js';
-export type { Jsonified } from './core/json-types.js';
-export type { KeyValueStore } from './core/key-value.js';
-export type { Logger } from './core/logger.js';
-export type { PushManyOptions, PushOptions } from './core/push-options.js';
-export type { Page, Stats, TaskError, TaskRecord, TaskState, TypeInfo, WorkerInfo } from './core/record.js';
-export type { ScheduleOptions, ScheduleRecord } from './core/schedule.js';
-export type { InputOf, OutputOf, Task } from './core/task.js';
+export type { QueueApi } from './api/queue-api.js';
+export type { Middleware, TaskContext, TaskHandle, WaitOptions } from './model/context.js';
+export type { Duration } from './model/duration.js';
+export type { FlowBuilder, Ref } from './api/flow-builder.js';
+export type { FlowDefinition, FlowInfo, FlowNode, Publication, Visit } from './model/flow-data.js';
+export type { Jsonified } from './model/json-types.js';
+export type { KeyValueStore } from './model/key-value.js';
+export type { Logger } from './util/logger.js';
+export type { PushManyOptions, PushOptions } from './model/push-options.js';
+export type {
+  NodeRecord,
+  Page,
+  Stats,
+  TaskError,
+  TaskRecord,
+  TaskState,
+  TypeInfo,
+  WorkerInfo,
+} from './model/record.js';
+export type { ScheduleOptions, ScheduleRecord } from './model/schedule.js';
+export type { InputOf, OutputOf, Task } from './model/task.js';
 export type { ResultsStore } from './queue/outputs.js';
 export type { Store } from './store/contract.js';

@@ -1,5 +1,6 @@
+// The options of `createQueue`, and the function that checks them and fills in their defaults.
+import type { TaskSource } from './api/queue-api.js';
 import type { Broker } from './broker/broker.js';
-import type { TaskSource } from './core/api.js';
 import {
   checkArray,
   checkFunction,
@@ -8,64 +9,94 @@ import {
   checkText,
   optional,
   show,
-} from './core/checks.js';
-import type { Middleware } from './core/context.js';
-import { parseDuration, type Duration } from './core/duration.js';
-import { invalid } from './core/errors.js';
-import { DEFAULT_MAX_VALUE_BYTES } from './core/limits.js';
-import { defaultLogger, silentLogger, type Logger } from './core/logger.js';
-import type { TaskDefinition } from './core/task.js';
+} from './model/checks.js';
+import type { Middleware } from './model/context.js';
+import { parseDuration, type Duration } from './model/duration.js';
+import { invalid } from './model/errors.js';
+import { DEFAULT_MAX_VALUE_BYTES } from './model/limits.js';
+import type { TaskDefinition } from './model/task.js';
 import type { ResultsStore } from './queue/outputs.js';
 import type { Retention } from './queue/transaction.js';
 import type { Store } from './store/contract.js';
+import { defaultLogger, silentLogger, type Logger } from './util/logger.js';
 import { definitionsIn } from './worker/registry.js';
 import type { WorkerSettings } from './worker/worker.js';
 
+/** Limits the key-value store in local mode, where it lives in this process's memory. */
 export interface LocalValuesOptions {
-  /** Past this many, the least recently used is dropped. Default 10,000. */
+  /** The most values to keep. Past that, the least recently used value is dropped. The default is 10,000. */
   maxEntries?: number;
+  /** Called with each value that was dropped because of `maxEntries`. */
   onEvict?(entry: { scope: readonly string[]; key: string; value: unknown }): void;
 }
 
+/** The options of `createQueue`. With none at all, the queue runs in local mode and has no handlers. */
 export interface QueueOptions<Source extends TaskSource = TaskSource> {
-  /** The tasks that this process runs: an array, or a module that exports them. Without any, it only pushes. */
+  /**
+   * The tasks that this process runs and the flows that it publishes: an array of them, or a module that exports them.
+   * Without any, the queue only pushes tasks for other processes to run.
+   */
   tasks?: Source;
   /**
-   * `redis://`, `rediss://`, `redis+sentinel://`, `redis+cluster://` or `unix://`, with parameters such as
-   * `?tlsCa=ca.pem`. Without it or `redis`: local mode.
+   * The URL of the Redis that holds the tasks. It begins with `redis://`, `rediss://`, `redis+sentinel://`,
+   * `redis+cluster://` or `unix://`, and may have parameters such as `?tlsCa=ca.pem`. With neither `url` nor `redis`,
+   * the queue runs in local mode and keeps its tasks in memory.
    */
   url?: string;
-  /** An ioredis `Redis` or `Cluster`. Millrace connects with its settings and leaves it open. */
+  /**
+   * An ioredis `Redis` or `Cluster` in place of `url`, for settings that a URL cannot give. Millrace makes its own
+   * connections with the same settings, and leaves this one open.
+   */
   redis?: { duplicate(): unknown };
-  /** Keeps applications apart on one Redis. Default `default`. */
+  /**
+   * Keeps applications apart on one Redis. Only queues with the same namespace share tasks. It has 1 to 100 letters,
+   * digits, dots, colons, dashes or underscores, and the default is `default`.
+   */
   namespace?: string;
-  /** The most handlers that run at once in this process, over all types. Default 16. */
+  /** The most handlers that run at once in this process, over all types. The default is 16. */
   concurrency?: number;
-  /** The most threads for tasks with `thread`. Default: one for each core. */
+  /** The most worker threads for tasks that have the option `thread`. The default is one for each core. */
   threads?: number;
-  /** How long after its last sign of life a worker counts as lost. Default 30 s. */
+  /**
+   * How long after its last sign of life this worker counts as lost, so that other workers run its tasks again. A
+   * handler that blocks the event loop for longer than this makes its worker look lost. The default is 30 s.
+   */
   lease?: Duration;
-  /** How often a task runs again after losing its worker, before it fails. Default 3. */
+  /**
+   * How many times a task runs again after its worker was lost, before it fails. The default is 3. Give every worker of
+   * a namespace the same value, since any of them may be the one that counts a loss.
+   */
   maxRedeliveries?: number;
-  /** How long finished records are kept. Default 24 h, and 7 days for failed ones. */
+  /**
+   * How long the records and outputs of finished tasks are kept. The default is 24 hours, and 7 days for tasks that
+   * failed. Cancelled tasks go by `succeeded`. The setting of the process that ends a task applies.
+   */
   retention?: Duration | { succeeded?: Duration; failed?: Duration };
-  /** Holds the outputs in place of the records: any store with `get`, `set` and `delete`. */
+  /**
+   * A store that holds the outputs in place of the queue's own: a `Map`, a Keyv, or anything else with `get`, `set` and
+   * `delete`. Every process of the namespace must use the same one.
+   */
   results?: ResultsStore;
-  /** Wraps every attempt in this process, the first one outermost. */
+  /** Functions that wrap every attempt in this process, the first one outermost. */
   middleware?: readonly Middleware[];
-  /** Default: warnings and errors go to stderr. `false` for none. */
+  /** Receives the queue's log messages. By default warnings and errors go to stderr. `false` turns logging off. */
   logger?: Logger | false;
-  /** Past this many unfinished tasks a push is refused. Default 1,000,000 in local mode, else no limit. */
+  /**
+   * The most unfinished tasks. Past that, a push rejects with `QUEUE_FULL`. The default is 1,000,000 in local mode, and
+   * no limit on Redis or with your own `store`.
+   */
   maxPending?: number;
-  /** The largest input or output, as JSON. Default 8 MiB. */
+  /** The largest input, output or key-value value, in bytes of JSON. The default is 8 MiB. */
   maxValueBytes?: number;
-  /** The bounds of the key-value store in local mode. */
+  /** Limits the key-value store in local mode. It has no effect on Redis. */
   kv?: LocalValuesOptions;
-  /** Your own implementations, in place of those that the mode gives. They are left open. */
+  /** Your own broker, in place of the built-in one. Closing the queue leaves it open. */
   broker?: Broker;
+  /** Your own store, in place of the built-in one. Closing the queue leaves it open. */
   store?: Store;
 }
 
+/** Queue options that have been checked, with the defaults that do not depend on the mode filled in. */
 export interface QueueSettings
   extends
     WorkerSettings,
@@ -77,7 +108,7 @@ export interface QueueSettings
   readonly kv: LocalValuesOptions;
 }
 
-const OPTIONS = [
+const QUEUE_OPTION_NAMES = [
   'tasks',
   'url',
   'redis',
@@ -97,13 +128,13 @@ const OPTIONS = [
   'store',
 ] satisfies (keyof QueueOptions)[];
 const MIN_LEASE_MS = 50;
-/** Redis takes no longer string by default. */
+/** The highest `maxValueBytes` that is allowed. It keeps a value within Redis's default limit on a string. */
 const LARGEST_VALUE_BYTES = 256 * 1024 * 1024;
 
 export function parseQueueOptions(options: QueueOptions): QueueSettings {
-  // The usual checks quote what they refuse, and a URL may hold a password.
+  // These errors are written out, because the usual checks quote the value they refuse, and a URL may hold a password.
   if (typeof options === 'string') throw invalid('options', 'must be an object, such as { url }.');
-  checkKeys(options, OPTIONS, 'options');
+  checkKeys(options, QUEUE_OPTION_NAMES, 'options');
   const { url, redis, broker, store, logger = defaultLogger, kv = {} } = options;
   if (url !== undefined && typeof url !== 'string') throw invalid('options.url', 'must be a string.');
   if (url !== undefined && redis !== undefined)
@@ -122,18 +153,20 @@ export function parseQueueOptions(options: QueueOptions): QueueSettings {
     maxRedeliveries: checkInteger(options.maxRedeliveries ?? 3, 'options.maxRedeliveries', 0),
     retention: parseRetention(options.retention ?? {}),
     results: optional(options.results, (given) =>
-      withMethods(given, ['get', 'set', 'delete'], 'options.results'),
+      checkMethods(given, ['get', 'set', 'delete'], 'options.results'),
     ),
     middleware: checkArray(options.middleware ?? [], 'options.middleware').map((layer, index) =>
       checkFunction(layer, `options.middleware[${index}]`),
     ),
-    logger: logger ? withMethods(logger, ['debug', 'info', 'warn', 'error'], 'options.logger') : silentLogger,
+    logger: logger
+      ? checkMethods(logger, ['debug', 'info', 'warn', 'error'], 'options.logger')
+      : silentLogger,
     maxPending: optional(options.maxPending, (max) =>
       max === Infinity ? max : checkInteger(max, 'options.maxPending', 1),
     ),
     maxValueBytes: checkInteger(maxValueBytes, 'options.maxValueBytes', 1, LARGEST_VALUE_BYTES),
-    broker: optional(broker, (given) => withMethods(given, ['send', 'consume'], 'options.broker')),
-    store: optional(store, (given) => withMethods(given, ['commit', 'read'], 'options.store')),
+    broker: optional(broker, (given) => checkMethods(given, ['send', 'consume'], 'options.broker')),
+    store: optional(store, (given) => checkMethods(given, ['commit', 'read'], 'options.store')),
     redis,
     kv,
   };
@@ -157,7 +190,7 @@ function parseRetention(retention: NonNullable<QueueOptions['retention']>): Rete
   };
 }
 
-function withMethods<T>(value: T, methods: readonly (keyof T & string)[], path: string): T {
+function checkMethods<T>(value: T, methods: readonly (keyof T & string)[], path: string): T {
   for (const method of methods) checkFunction(value?.[method], `${path}.${method}`);
   return value;
 }

@@ -1,12 +1,17 @@
+// The commands that change tasks: cancel, retry, delete, pause and resume.
 import type { Command } from 'commander';
-import { checkName } from '../../src/core/checks.js';
-import { parseDeleteTarget, parsePauseTarget, parseRetryTarget } from '../../src/core/queries.js';
-import { FINAL_STATES } from '../../src/core/record.js';
+import {
+  checkName,
+  FINAL_STATES,
+  parseDeleteTarget,
+  parsePauseTarget,
+  parseRetryTarget,
+} from '../../src/for-cli/basics.js';
 import { addConnectionFlags, withQueue, type JsonFlag } from '../connect.js';
 import { inUserTerms } from '../failure.js';
 import { examples } from '../help.js';
 import { checkOneOf } from '../input/flag-values.js';
-import { printOutcome } from '../output/outcome.js';
+import { printConfirmation } from '../output/confirmation.js';
 import { counted } from '../output/text.js';
 import { warnIfUnannounced } from '../type-warning.js';
 
@@ -77,7 +82,7 @@ function addPauseCommand(program: Command, verb: 'pause' | 'resume'): Command {
 async function cancel(id: string, flags: JsonFlag, command: Command): Promise<void> {
   checkName(id, 'id');
   const cancelled = await withQueue(command, (backend) => backend.cancel(id));
-  printOutcome(flags, cancelled, cancelled ? `Cancelled ${id}.` : `Task ${id} had ended already.`);
+  printConfirmation(flags, cancelled, cancelled ? `Cancelled ${id}.` : `Task ${id} had ended already.`);
 }
 
 async function retry(id: string | undefined, flags: TargetFlags, command: Command): Promise<void> {
@@ -86,7 +91,7 @@ async function retry(id: string | undefined, flags: TargetFlags, command: Comman
   await withQueue(command, async (backend) => {
     const count = await backend.retry(target);
     if (count === 0) await warnIfUnannounced(backend, flags.type);
-    printOutcome(flags, count, `Put ${counted(count, 'task')} back in the queue.`);
+    printConfirmation(flags, count, `Put ${counted(count, 'task')} back in the queue.`);
   });
 }
 
@@ -97,7 +102,7 @@ async function remove(id: string | undefined, flags: TargetFlags, command: Comma
   await withQueue(command, async (backend) => {
     const count = await backend.delete(target);
     if (count === 0) await warnIfUnannounced(backend, type);
-    printOutcome(flags, count, `Deleted ${counted(count, 'task')}.`);
+    printConfirmation(flags, count, `Deleted ${counted(count, 'task')}.`);
   });
 }
 
@@ -110,6 +115,6 @@ async function setPaused(id: string | undefined, flags: TargetFlags, command: Co
     await backend.setPaused(target, paused);
     await warnIfUnannounced(backend, type);
     const what = id ? `the run ${id}` : type ? `the type ${type}` : `the schedule ${schedule}`;
-    printOutcome(flags, undefined, `${paused ? 'Paused' : 'Resumed'} ${what}.`);
+    printConfirmation(flags, undefined, `${paused ? 'Paused' : 'Resumed'} ${what}.`);
   });
 }

@@ -1,20 +1,21 @@
+// The commands that describe a queue and its workers: stats, types and workers.
 import type { Command } from 'commander';
-import { TASK_STATES, type Stats, type TypeInfo, type WorkerInfo } from '../../src/core/record.js';
-import type { JsonSchema } from '../../src/core/schema.js';
+import { TASK_STATES, type JsonSchema } from '../../src/for-cli/basics.js';
+import type { Stats, TypeInfo, WorkerInfo } from '../../src/index.js';
 import { addConnectionFlags, withQueue, type JsonFlag } from '../connect.js';
 import { examples } from '../help.js';
 import { printJson } from '../output/json.js';
 import { note } from '../output/streams.js';
-import { printTable, type Columns } from '../output/table.js';
+import { printTable, type TableColumns } from '../output/table.js';
 import { fromNow } from '../output/text.js';
 
-const TYPE_COLUMNS: Columns<TypeInfo> = {
+const TYPE_COLUMNS: TableColumns<TypeInfo> = {
   TYPE: (info) => info.type,
-  INPUT: (info) => outline(info.inputSchema),
+  INPUT: (info) => schemaOutline(info.inputSchema),
   DESCRIPTION: (info) => info.description,
 };
 
-const WORKER_COLUMNS: Columns<WorkerInfo> = {
+const WORKER_COLUMNS: TableColumns<WorkerInfo> = {
   ID: (worker) => worker.id,
   RUNNING: (worker) => `${worker.running}/${worker.concurrency}`,
   STARTED: (worker) => fromNow(worker.startedAt),
@@ -50,13 +51,13 @@ async function stats({ json }: JsonFlag, command: Command): Promise<void> {
 }
 
 function printStats({ types, ...total }: Stats): void {
-  type Row = typeof total & { type: string; paused?: boolean; flow?: boolean; workers?: number };
-  const columns: Columns<Row> = { TYPE: (row) => (row.paused ? `${row.type} (paused)` : row.type) };
+  type StatsRow = typeof total & { type: string; paused?: boolean; flow?: boolean; workers?: number };
+  const columns: TableColumns<StatsRow> = { TYPE: (row) => (row.paused ? `${row.type} (paused)` : row.type) };
   for (const state of TASK_STATES) {
     if (state !== 'waiting' || total.waiting > 0) columns[state.toUpperCase()] = (row) => row[state];
   }
   columns.WORKERS = (row) => (row.flow ? 'flow' : (row.workers ?? ''));
-  printTable<Row>(types.length > 1 ? [...types, { ...total, type: '(all)' }] : types, columns);
+  printTable<StatsRow>(types.length > 1 ? [...types, { ...total, type: '(all)' }] : types, columns);
 }
 
 async function types({ json }: JsonFlag, command: Command): Promise<void> {
@@ -73,8 +74,11 @@ async function workers({ json }: JsonFlag, command: Command): Promise<void> {
   else printTable(live, WORKER_COLUMNS, { lastIsProse: true });
 }
 
-/** The first fields of an object, as in `{url, width?}`, or the type of anything else. */
-function outline({ properties, required, type }: JsonSchema = {}): string | undefined {
+/**
+ * Describes an input schema in a few characters: an object by its first fields, as in `{url, width?}`, and any other
+ * value by its type.
+ */
+function schemaOutline({ properties, required, type }: JsonSchema = {}): string | undefined {
   if (!properties) return typeof type === 'string' ? type : undefined;
   const needed: unknown[] = Array.isArray(required) ? required : [];
   const fields = Object.keys(properties).map((name) => (needed.includes(name) ? name : `${name}?`));

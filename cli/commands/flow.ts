@@ -1,20 +1,20 @@
+// The commands for flows: `flow` with its subcommands, and `signal`.
 import type { Command } from 'commander';
-import { checkName, optional } from '../../src/core/checks.js';
-import type { FlowInfo, Visit } from '../../src/core/flow-data.js';
-import { parseTrailQuery } from '../../src/core/queries.js';
+import { checkName, optional, parseTrailQuery } from '../../src/for-cli/basics.js';
+import type { FlowInfo, Visit } from '../../src/index.js';
 import { addConnectionFlags, withQueue, type JsonFlag } from '../connect.js';
 import { inUserTerms } from '../failure.js';
-import type { CheckFlags } from '../flow/check.js';
-import type { GraphFlags } from '../flow/graph.js';
-import type { PublishFlags } from '../flow/publish.js';
+import type { FlowCheckFlags } from '../flow/check.js';
+import type { FlowGraphFlags } from '../flow/graph.js';
+import type { FlowPublishFlags } from '../flow/publish.js';
 import { examples, INPUT_HELP } from '../help.js';
 import { numeric, repeated } from '../input/flag-values.js';
 import { readJson } from '../input/read-json.js';
+import { printConfirmation } from '../output/confirmation.js';
 import { printJson } from '../output/json.js';
-import { visitTime } from '../output/nodes.js';
-import { printOutcome } from '../output/outcome.js';
+import { visitDuration } from '../output/nodes.js';
 import { note } from '../output/streams.js';
-import { printTable, type Columns } from '../output/table.js';
+import { printTable, type TableColumns } from '../output/table.js';
 import { fromNow } from '../output/text.js';
 
 const FILES_HELP = 'flows in YAML or JSON, which may name each other';
@@ -32,7 +32,7 @@ const EXAMPLES = {
   trail: ['millrace flow trail claim-7'],
 };
 
-const FLOW_COLUMNS: Columns<FlowInfo> = {
+const FLOW_COLUMNS: TableColumns<FlowInfo> = {
   NAME: (flow) => flow.name,
   VERSION: (flow) => flow.version,
   PUBLISHED: (flow) => fromNow(flow.publishedAt),
@@ -40,12 +40,12 @@ const FLOW_COLUMNS: Columns<FlowInfo> = {
   DESCRIPTION: (flow) => flow.definition.description,
 };
 
-const VISIT_COLUMNS: Columns<Visit> = {
+const VISIT_COLUMNS: TableColumns<Visit> = {
   NODE: (visit) => visit.node,
   VISIT: (visit) => visit.visit,
   STATE: (visit) => visit.state,
   STARTED: (visit) => fromNow(visit.startedAt),
-  TOOK: visitTime,
+  TOOK: visitDuration,
   ATTEMPTS: (visit) => visit.attempts,
   ACTION: (visit) => visit.action,
   ERROR: (visit) => visit.error?.message,
@@ -59,34 +59,38 @@ export function addFlowCommands(program: Command): void {
   const add = (name: keyof typeof EXAMPLES): Command =>
     flow.command(name).addHelpText('after', examples(...EXAMPLES[name]));
 
-  // The first three load YAML and JSONata, which no other command should wait for.
+  // The modules of check, graph and publish are imported on demand, because they load YAML and JSONata.
   const commands = [
     add('check')
       .description('find the mistakes in flow files')
       .argument('<files...>', FILES_HELP)
-      .option('--tasks <module>', 'check names and schemas against its tasks; repeatable', repeated)
-      .action(async (files: string[], flags: CheckFlags, command: Command) =>
+      .option(
+        '--tasks <module>',
+        'check names and schemas against the tasks of this module; repeatable',
+        repeated,
+      )
+      .action(async (files: string[], flags: FlowCheckFlags, command: Command) =>
         (await import('../flow/check.js')).check(files, flags, command),
       ),
     add('graph')
       .description('print a flow as a diagram')
       .argument('<flow>', 'a .yaml or .json file, or the name of a published flow')
       .option('--format <format>', 'mermaid or dot (default: mermaid)')
-      .option('--flow-version <n>', 'of a published flow (default: the latest)', numeric)
+      .option('--flow-version <n>', 'the version of a published flow (default: the latest)', numeric)
       .option('--tasks <module>', 'look for the name in this module; repeatable', repeated)
-      .action(async (name: string, flags: GraphFlags, command: Command) =>
+      .action(async (name: string, flags: FlowGraphFlags, command: Command) =>
         (await import('../flow/graph.js')).graph(name, flags, command),
       ),
     add('publish')
       .description('check flow files, and store each as its next version')
       .argument('<files...>', FILES_HELP)
       .option('--force', 'accept a task name that looks like a misspelling of a known one')
-      .action(async (files: string[], flags: PublishFlags, command: Command) =>
+      .action(async (files: string[], flags: FlowPublishFlags, command: Command) =>
         (await import('../flow/publish.js')).publish(files, flags, command),
       ),
     add('list')
       .description('list the published flows')
-      .argument('[name]', 'list the versions of this one')
+      .argument('[name]', 'list the versions of this flow')
       .action(list),
     add('trail')
       .description('list each visit of each node of a run')
@@ -143,6 +147,6 @@ function signal(
   checkName(name, 'name');
   return withQueue(command, async (backend, settings) => {
     await backend.signal(id, name, await readJson(value, 'value', settings.maxValueBytes));
-    printOutcome(flags, undefined, `Sent ${name} to ${id}.`);
+    printConfirmation(flags, undefined, `Sent ${name} to ${id}.`);
   });
 }

@@ -1,16 +1,21 @@
+// The commands that show tasks: get, list and watch.
 import type { Command } from 'commander';
-import { checkName } from '../../src/core/checks.js';
-import { notFound } from '../../src/core/errors.js';
-import { parseListQuery, parseWatchFilter } from '../../src/core/queries.js';
-import { TASK_STATES, type RawRecord } from '../../src/core/record.js';
+import {
+  checkName,
+  taskNotFoundError,
+  parseListQuery,
+  parseWatchFilter,
+  TASK_STATES,
+  type RawRecord,
+} from '../../src/for-cli/basics.js';
 import { addConnectionFlags, withQueue, type JsonFlag } from '../connect.js';
-import { EXIT_FAILED, inUserTerms, wrongCall } from '../failure.js';
+import { EXIT_FAILED, inUserTerms, usageError } from '../failure.js';
 import { examples } from '../help.js';
 import { numeric } from '../input/flag-values.js';
 import { arrayJson, onOneLine, printJsonText, recordJson, spliceJson } from '../output/json.js';
-import { changeLine, details, runTime, summary } from '../output/record.js';
-import { note, print, printInTurn } from '../output/streams.js';
-import { printTable, type Columns } from '../output/table.js';
+import { changeLine, taskDetails, attemptDuration, taskSummary } from '../output/record.js';
+import { note, print, printWithBackpressure } from '../output/streams.js';
+import { printTable, type TableColumns } from '../output/table.js';
 import { fromNow } from '../output/text.js';
 import { warnIfUnannounced } from '../type-warning.js';
 
@@ -28,13 +33,13 @@ const LIST_LABELS = {
   'query.cursor': '--cursor',
 };
 
-const LIST_COLUMNS: Columns<RawRecord> = {
+const LIST_COLUMNS: TableColumns<RawRecord> = {
   ID: (task) => task.id,
   TYPE: (task) => task.type,
   STATE: (task) => task.state,
   CREATED: (task) => fromNow(task.createdAt),
-  TOOK: runTime,
-  RESULT: summary,
+  TOOK: attemptDuration,
+  RESULT: taskSummary,
 };
 
 export function addInspectCommands(program: Command): void {
@@ -68,9 +73,9 @@ export function addInspectCommands(program: Command): void {
 async function get(id: string, { json }: JsonFlag, command: Command): Promise<void> {
   checkName(id, 'id');
   const record = await withQueue(command, (backend) => backend.get(id));
-  if (!record) throw notFound(id);
+  if (!record) throw taskNotFoundError(id);
   if (json) printJsonText(recordJson(record));
-  else print(details(record));
+  else print(taskDetails(record));
 }
 
 function list({ type, state, limit, cursor, json }: ListFlags, command: Command): Promise<void> {
@@ -82,7 +87,10 @@ function list({ type, state, limit, cursor, json }: ListFlags, command: Command)
     if (json)
       return printJsonText(spliceJson({ itemsJson: arrayJson(items.map(recordJson)), cursor: page.cursor }));
     if (items.length > 0) printTable(items, LIST_COLUMNS, { lastIsProse: true });
-    else if (!page.cursor) await warnIfUnannounced(backend, type).then(() => note('No tasks.'));
+    else if (!page.cursor) {
+      await warnIfUnannounced(backend, type);
+      note('No tasks.');
+    }
     if (page.cursor) note(`There are more: add --cursor ${page.cursor}`);
   });
 }
@@ -92,22 +100,22 @@ async function watch(
   { type, json }: JsonFlag & { type?: string },
   command: Command,
 ): Promise<void> {
-  if (id !== undefined && type !== undefined) throw wrongCall('watch takes an id or --type, not both.');
+  if (id !== undefined && type !== undefined) throw usageError('watch takes an id or --type, not both.');
   const filter = await inUserTerms({ 'filter.id': 'id', 'filter.type': '--type' }, () =>
     parseWatchFilter({ id, type }),
   );
   await withQueue(command, async (backend) => {
-    // A feed does not tell an absent queue from a quiet one as soon as a call does.
+    // An ordinary call comes first, because it fails sooner than a feed does when the queue cannot be reached.
     if (id === undefined) await (type === undefined ? backend.types() : warnIfUnannounced(backend, type));
     const feed = backend.watch(filter);
     if (id === undefined) {
       await feed.ready;
-      // This is how a watch without an end is meant to stop.
+      // A watch without an id never ends by itself, so a signal is its normal end and gives exit code 0.
       for (const signal of ['SIGINT', 'SIGTERM']) process.once(signal, () => feed.close());
       note(`Watching ${type ?? 'all'} tasks. Stop with Ctrl-C.`);
     }
     for (let records = await feed.next(); records; records = await feed.next()) {
-      await printInTurn(
+      await printWithBackpressure(
         records.map((task) => (json ? onOneLine(recordJson(task)) : changeLine(task))).join('\n'),
       );
       if (id !== undefined && records.at(-1)?.error) process.exitCode = EXIT_FAILED;

@@ -1,17 +1,25 @@
+// Declares the commands for a fleet on Kubernetes, and checks their flags. The work is done in cli/k8s/, which is
+// imported on demand.
 import { Argument, type Command } from 'commander';
-import { checkInteger, optional } from '../../src/core/checks.js';
-import { parseDuration } from '../../src/core/duration.js';
+import { checkInteger, optional, parseDuration } from '../../src/for-cli/basics.js';
 import type { JsonFlag } from '../connect.js';
-import { wrongCall } from '../failure.js';
+import { usageError } from '../failure.js';
 import { examples, MODULES_HELP } from '../help.js';
 import { numeric } from '../input/flag-values.js';
 import { COMPONENTS, type Component } from '../k8s/names.js';
-import { addSettings, SERVING, WORKING, type SettingName } from '../settings/catalog.js';
+import { addSettings, PROCESS_SETTINGS, WORKER_SETTINGS, type SettingName } from '../settings/catalog.js';
 import { FLEET_SETTINGS } from '../settings/fleet-catalog.js';
 import { loadSettings } from '../settings/settings.js';
 
-const IN_A_CLUSTER: SettingName[] = ['namespace', 'fleet', 'context'];
-const SHAPE = ['redis', ...Object.keys(FLEET_SETTINGS), ...WORKING, ...SERVING] as SettingName[];
+/** The settings that say which fleet in which cluster is meant. */
+const CLUSTER_SETTINGS: SettingName[] = ['namespace', 'fleet', 'context'];
+/** The settings that decide what a fleet's objects contain. */
+const DEPLOY_SETTINGS = [
+  'redis',
+  ...Object.keys(FLEET_SETTINGS),
+  ...WORKER_SETTINGS,
+  ...PROCESS_SETTINGS,
+] as SettingName[];
 const DEFAULT_TAIL = 100;
 
 interface WaitFlags {
@@ -41,7 +49,7 @@ export function addKubernetesCommands(program: Command): void {
       ),
     )
     .action(deploy);
-  addSettings(addWaitFlags(deployCommand, 'the rollout'), [...IN_A_CLUSTER, ...SHAPE]);
+  addSettings(addWaitFlags(deployCommand, 'the rollout'), [...CLUSTER_SETTINGS, ...DEPLOY_SETTINGS]);
 
   const manifestsCommand = program
     .command('manifests')
@@ -49,7 +57,7 @@ export function addKubernetesCommands(program: Command): void {
     .argument('[modules...]', MODULES_HELP)
     .addHelpText('after', examples('millrace manifests tasks.ts | kubectl apply --server-side -f -'))
     .action(manifests);
-  addSettings(manifestsCommand, ['namespace', 'fleet', ...SHAPE]);
+  addSettings(manifestsCommand, ['namespace', 'fleet', ...DEPLOY_SETTINGS]);
 
   const statusCommand = program
     .command('status')
@@ -75,8 +83,8 @@ export function addKubernetesCommands(program: Command): void {
       '--tail <n>',
       `the last lines of each pod, or "all" (default: ${DEFAULT_TAIL}; with --since, all)`,
     )
-    .option('--since <duration>', 'only what is newer than this')
-    .option('--previous', 'what a pod printed before its last restart')
+    .option('--since <duration>', 'print only lines that are newer than this')
+    .option('--previous', 'print what a pod logged before its last restart')
     .addHelpText(
       'after',
       examples('millrace logs --namespace shop --follow', 'millrace logs gateway --since 10m'),
@@ -100,7 +108,7 @@ export function addKubernetesCommands(program: Command): void {
     .action(dashboard);
   addWaitFlags(destroyCommand, 'the workers to drain');
   for (const command of [statusCommand, scaleCommand, logsCommand, dashboardCommand, destroyCommand]) {
-    addSettings(command, IN_A_CLUSTER);
+    addSettings(command, CLUSTER_SETTINGS);
   }
 }
 
@@ -110,6 +118,7 @@ function addWaitFlags(command: Command, what: string): Command {
     .option('--no-wait', `do not wait for ${what}`);
 }
 
+/** Returns how long to wait, or undefined for --no-wait. */
 function waitMsOf({ wait, timeout }: WaitFlags): number | undefined {
   return wait ? parseDuration(timeout, '--timeout') : undefined;
 }
@@ -142,7 +151,7 @@ async function scale(
 
 async function logs(component: Component, flags: LogFlags, command: Command): Promise<void> {
   const { follow = false, previous = false, since, tail = since ? 'all' : `${DEFAULT_TAIL}` } = flags;
-  if (follow && previous) throw wrongCall('logs takes --follow or --previous, not both.');
+  if (follow && previous) throw usageError('logs takes --follow or --previous, not both.');
   const tailLines = tail === 'all' ? undefined : checkInteger(numeric(tail), '--tail', 0);
   const sinceSeconds = optional(since, (text) => Math.ceil(parseDuration(text, '--since', 1) / 1000));
   const options = { component, follow, previous, tailLines, sinceSeconds };

@@ -1,15 +1,20 @@
+// The `kv` command, which reads and writes the queue's key-value store.
 import type { Command } from 'commander';
-import type { ValueAddress } from '../../src/core/backend.js';
-import { checkName, optional } from '../../src/core/checks.js';
-import { parseDuration } from '../../src/core/duration.js';
-import { invalid, MillraceError } from '../../src/core/errors.js';
-import { MAX_SCOPE_DEPTH } from '../../src/core/key-value.js';
+import {
+  checkName,
+  invalid,
+  MAX_SCOPE_DEPTH,
+  MillraceError,
+  optional,
+  parseDuration,
+  type ValueAddress,
+} from '../../src/for-cli/basics.js';
 import { addConnectionFlags, withQueue, type JsonFlag } from '../connect.js';
 import { examples, INPUT_HELP } from '../help.js';
 import { repeated } from '../input/flag-values.js';
 import { readJson } from '../input/read-json.js';
+import { printConfirmation } from '../output/confirmation.js';
 import { printJsonText } from '../output/json.js';
-import { printOutcome } from '../output/outcome.js';
 
 interface KeyFlags extends JsonFlag {
   scope?: string[];
@@ -38,7 +43,7 @@ export function addKeyValueCommands(program: Command): void {
   const setCommand = keyCommand('set')
     .description('store a value')
     .argument('<value>', INPUT_HELP)
-    .option('--ttl <duration>', 'forget it after this long')
+    .option('--ttl <duration>', 'delete the value after this long')
     .action(set);
   addConnectionFlags(setCommand, 'maxValueBytes');
   addConnectionFlags(keyCommand('delete').description('delete a value').action(remove));
@@ -57,13 +62,13 @@ async function set(key: string, value: string, flags: KeyFlags, command: Command
   await withQueue(command, async (backend, { maxValueBytes }) =>
     backend.setValue(address, await readJson(value, 'value', maxValueBytes), ttlMs),
   );
-  printOutcome(flags, undefined, `Stored ${key}.`);
+  printConfirmation(flags, undefined, `Stored ${key}.`);
 }
 
 async function remove(key: string, flags: KeyFlags, command: Command): Promise<void> {
   const address = addressOf(key, flags);
   if (!(await withQueue(command, (backend) => backend.deleteValue(address)))) throw noValue(address);
-  printOutcome(flags, true, `Deleted ${key}.`);
+  printConfirmation(flags, true, `Deleted ${key}.`);
 }
 
 function addressOf(key: string, { scope = [] }: KeyFlags): ValueAddress {

@@ -1,17 +1,24 @@
+// The `push` and `wait` commands. `push --each` is implemented in cli/each/.
 import type { Command } from 'commander';
-import type { Backend, Ending } from '../../src/core/backend.js';
-import { checkName, optional } from '../../src/core/checks.js';
-import { systemClock } from '../../src/core/clock.js';
-import { formatDuration, parseDuration } from '../../src/core/duration.js';
-import { ignore, MillraceError } from '../../src/core/errors.js';
-import { isFinal } from '../../src/core/record.js';
+import {
+  checkName,
+  formatDuration,
+  ignore,
+  isFinal,
+  MillraceError,
+  optional,
+  parseDuration,
+  systemClock,
+  type Backend,
+  type TaskResult,
+} from '../../src/for-cli/basics.js';
 import { addConnectionFlags, withQueue, type JsonFlag } from '../connect.js';
-import { addEachFlags, NEED_EACH, type EachFlags } from '../each/flags.js';
-import { inUserTerms, wrongCall } from '../failure.js';
+import { addEachFlags, FLAGS_NEEDING_EACH, type EachFlags } from '../each/flags.js';
+import { inUserTerms, usageError } from '../failure.js';
 import { examples, INPUT_HELP } from '../help.js';
 import { addPushFlags, pushLabels, pushSpecOf, type PushFlags } from '../input/push-flags.js';
-import { printEnding } from '../output/ending.js';
 import { printJson, printJsonText, recordJson } from '../output/json.js';
+import { printResult } from '../output/result.js';
 import { print } from '../output/streams.js';
 import { printable } from '../output/text.js';
 import { flagOf } from '../settings/catalog.js';
@@ -56,19 +63,19 @@ function push(
   flags: PushFlags & EachFlags & JsonFlag & { wait?: boolean },
   command: Command,
 ): Promise<void> {
-  const stray = flags.check ? NEED_EACH.find((name) => flags[name] !== undefined) : 'noCheck';
-  if (flags.each === undefined && stray) throw wrongCall(`${flagOf(stray)} goes with --each.`);
-  if (flags.each !== undefined && input !== undefined) throw wrongCall('Give an input or --each, not both.');
+  const eachOnlyFlag = flags.check ? FLAGS_NEEDING_EACH.find((name) => flags[name] !== undefined) : 'noCheck';
+  if (flags.each === undefined && eachOnlyFlag) throw usageError(`${flagOf(eachOnlyFlag)} goes with --each.`);
+  if (flags.each !== undefined && input !== undefined) throw usageError('Give an input or --each, not both.');
   return withQueue(command, async (backend, settings) => {
     if (flags.each !== undefined)
       return (await import('../each/push-each.js')).pushEach(backend, type, flags, settings.maxValueBytes);
     const spec = await pushSpecOf({ type, input, flags }, settings.maxValueBytes);
-    // The task is stored by then, so a failure to look must not fail the push.
+    // The warning is given after the task is stored, so a failure to list the types must not fail the push.
     const warn = (): Promise<void> =>
       warnIfUnannounced(backend, type, ', so the task waits for one').catch(ignore);
     if (flags.wait) {
-      const ending = await inUserTerms(LABELS, () => backend.run(spec, { onStored: () => void warn() }));
-      return printEnding(backend, ending, { json: flags.json, gaveInput: true });
+      const result = await inUserTerms(LABELS, () => backend.run(spec, { onStored: () => void warn() }));
+      return printResult(backend, result, { json: flags.json, gaveInput: true });
     }
     await inUserTerms(LABELS, () => backend.push([spec]));
     if (flags.json) await printPushed(backend, spec.id);
@@ -77,6 +84,9 @@ function push(
   });
 }
 
+/**
+ * Prints the new task's record. If the record cannot be read, it prints only the id, since the push has succeeded.
+ */
 async function printPushed(backend: Backend, id: string): Promise<void> {
   const record = await backend.get(id).catch(ignore);
   if (record) printJsonText(recordJson(record));
@@ -87,17 +97,18 @@ function wait(id: string, flags: JsonFlag & { timeout?: string }, command: Comma
   checkName(id, 'id');
   const timeoutMs = optional(flags.timeout, (timeout) => parseDuration(timeout, '--timeout'));
   return withQueue(command, async (backend) => {
-    const ending = await (timeoutMs === undefined ? backend.wait(id) : waitAtMost(backend, id, timeoutMs));
-    await printEnding(backend, ending, flags);
+    const result = await (timeoutMs === undefined ? backend.wait(id) : waitAtMost(backend, id, timeoutMs));
+    await printResult(backend, result, flags);
   });
 }
 
-async function waitAtMost(backend: Backend, id: string, ms: number): Promise<Ending> {
-  // Connecting must not use up the time, or a short one would hide a task that has ended.
+async function waitAtMost(backend: Backend, id: string, ms: number): Promise<TaskResult> {
+  // This read opens the connection before the timer starts. Otherwise a short timeout could run out while connecting,
+  // even though the task has ended.
   const record = await backend.get(id);
   if (!record || isFinal(record.state)) return backend.wait(id, { resumed: record !== undefined });
-  const giveUp = new AbortController();
+  const deadline = new AbortController();
   const message = `Task ${id} did not end within ${formatDuration(ms)}. It goes on; wait again or cancel it.`;
-  const callOff = systemClock.after(ms, () => giveUp.abort(new MillraceError('TIMEOUT', message)));
-  return backend.wait(id, { signal: giveUp.signal, resumed: true }).finally(callOff);
+  const cancelTimer = systemClock.after(ms, () => deadline.abort(new MillraceError('TIMEOUT', message)));
+  return backend.wait(id, { signal: deadline.signal, resumed: true }).finally(cancelTimer);
 }

@@ -1,13 +1,14 @@
+// Declares the `run` command, which runs one task or flow in this process. The work is done in cli/run/.
 import type { Command } from 'commander';
-import { checkName } from '../../src/core/checks.js';
+import { checkName } from '../../src/for-cli/basics.js';
 import type { JsonFlag } from '../connect.js';
-import { wrongCall } from '../failure.js';
+import { usageError } from '../failure.js';
 import { isFlowFile } from '../flow/file-names.js';
 import { examples, INPUT_HELP, MODULES_HELP } from '../help.js';
 import { repeated } from '../input/flag-values.js';
 import { addPushFlags, pushSpecOf, type PushFlags } from '../input/push-flags.js';
 import { readJson } from '../input/read-json.js';
-import type { Signal } from '../run/run-flow.js';
+import type { StartSignal } from '../run/run-flow.js';
 import { addSettings } from '../settings/catalog.js';
 import { loadSettings } from '../settings/settings.js';
 
@@ -43,7 +44,7 @@ async function run(
   command: Command,
 ): Promise<void> {
   if (!flags.tasks && !isFlowFile(type))
-    throw wrongCall('run needs the module that exports the task, as in --tasks tasks.ts.');
+    throw usageError('run needs the module that exports the task, as in --tasks tasks.ts.');
   const settings = await loadSettings(command);
   const spec = await pushSpecOf({ type, input, flags }, settings.maxValueBytes);
   const signals = await Promise.all(
@@ -53,8 +54,8 @@ async function run(
   await runOnce(spec, { modules: flags.tasks ?? [], signals, settings, json: flags.json });
 }
 
-/** `name=value`, or a name alone. */
-async function readSignal(text: string, maxBytes: number): Promise<Signal> {
+/** Parses one --signal flag, which is `name=value` or a name alone. */
+async function readSignal(text: string, maxBytes: number): Promise<StartSignal> {
   const [, name, value] = /^([^=]*)(?:=(.*))?$/s.exec(text)!;
   return {
     name: checkName(name, '--signal'),

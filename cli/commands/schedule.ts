@@ -1,23 +1,29 @@
+// The `schedule` command, which adds, lists and removes schedules.
 import type { Command } from 'commander';
-import { checkName, optional } from '../../src/core/checks.js';
-import { formatDuration } from '../../src/core/duration.js';
-import { MillraceError } from '../../src/core/errors.js';
-import { parseSchedule, type RawSchedule, type ScheduleTiming } from '../../src/core/schedule.js';
-import { didYouMean } from '../../src/core/suggest.js';
+import {
+  checkName,
+  didYouMean,
+  formatDuration,
+  MillraceError,
+  optional,
+  parseSchedule,
+  type RawSchedule,
+  type ScheduleTiming,
+} from '../../src/for-cli/basics.js';
 import { addConnectionFlags, withQueue, type JsonFlag } from '../connect.js';
 import { inUserTerms } from '../failure.js';
 import { examples, INPUT_HELP } from '../help.js';
 import { checkOneOf } from '../input/flag-values.js';
 import { addTaskFlags, pushLabels, pushOptionsOf, type PushFlags } from '../input/push-flags.js';
 import { readJson } from '../input/read-json.js';
+import { printConfirmation } from '../output/confirmation.js';
 import { arrayJson, printJsonText, spliceJson } from '../output/json.js';
-import { printOutcome } from '../output/outcome.js';
 import { note, print } from '../output/streams.js';
-import { printTable, type Columns } from '../output/table.js';
-import { dated, fromNow, printable } from '../output/text.js';
+import { printTable, type TableColumns } from '../output/table.js';
+import { timestampText, fromNow, printable } from '../output/text.js';
 import { warnIfUnannounced } from '../type-warning.js';
 
-type AddFlags = PushFlags & JsonFlag & ScheduleTiming & { every?: string };
+type ScheduleAddFlags = PushFlags & JsonFlag & ScheduleTiming & { every?: string };
 
 const LABELS = {
   ...pushLabels('options'),
@@ -29,7 +35,7 @@ const LABELS = {
   'schedule.input': 'input',
 };
 
-const COLUMNS: Columns<RawSchedule> = {
+const COLUMNS: TableColumns<RawSchedule> = {
   NAME: (schedule) => schedule.name,
   TYPE: (schedule) => schedule.type,
   WHEN: ({ every, cron, timezone = 'UTC' }) =>
@@ -55,12 +61,15 @@ export function addScheduleCommands(program: Command): void {
     .command('add')
     .description('create a schedule, or change the one of that name')
     .argument('<name>', 'the name of the schedule')
-    .argument('<type>', 'the task that it pushes')
+    .argument('<type>', 'the task that the schedule pushes')
     .argument('[input]', INPUT_HELP)
-    .option('--cron <line>', 'five fields, or six with seconds first')
+    .option('--cron <line>', 'a cron expression of five fields, or six with seconds first')
     .option('--every <duration>', 'a fixed interval, in place of --cron')
-    .option('--timezone <zone>', 'for --cron, such as Europe/Paris (default: UTC)')
-    .option('--missed <rule>', 'for ticks that passed with no process up: once or skip (default: once)')
+    .option('--timezone <zone>', 'the time zone of --cron, such as Europe/Paris (default: UTC)')
+    .option(
+      '--missed <rule>',
+      'what to do about times missed while no process was up: once or skip (default: once)',
+    )
     .addHelpText('after', examples(...ADD_EXAMPLES))
     .action(add);
   addConnectionFlags(addTaskFlags(addCommand), 'maxValueBytes');
@@ -80,7 +89,7 @@ function add(
   name: string,
   type: string,
   input: string | undefined,
-  flags: AddFlags,
+  flags: ScheduleAddFlags,
   command: Command,
 ): Promise<void> {
   const { cron, every, timezone, missed } = flags;
@@ -94,7 +103,8 @@ function add(
         inputJson: await readJson(input, 'input', settings.maxValueBytes),
       }),
     );
-    const next = stored.nextRunAt === undefined ? 'It is paused' : `Next run: ${dated(stored.nextRunAt)}`;
+    const next =
+      stored.nextRunAt === undefined ? 'It is paused' : `Next run: ${timestampText(stored.nextRunAt)}`;
     if (flags.json) printJsonText(spliceJson(stored));
     else print(printable(`Scheduled ${name}. ${next}.`));
     await warnIfUnannounced(backend, type, ', so its tasks will wait for one');
@@ -111,7 +121,8 @@ async function list({ json }: JsonFlag, command: Command): Promise<void> {
 function remove(name: string, flags: JsonFlag, command: Command): Promise<void> {
   checkName(name, 'name');
   return withQueue(command, async (backend) => {
-    if (await backend.unschedule(name)) return printOutcome(flags, true, `Removed the schedule ${name}.`);
+    if (await backend.unschedule(name))
+      return printConfirmation(flags, true, `Removed the schedule ${name}.`);
     const names = (await backend.schedules()).map((schedule) => schedule.name);
     throw new MillraceError(
       'NOT_FOUND',

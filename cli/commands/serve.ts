@@ -1,12 +1,20 @@
+// Declares the long-running commands: dev, worker and gateway. The work is done in cli/serve/.
 import type { Command } from 'commander';
-import { wrongCall } from '../failure.js';
+import { usageError } from '../failure.js';
 import { examples, MODULES_HELP } from '../help.js';
-import type { Role } from '../serve/serve.js';
-import { addSettings, SERVING, TLS, TOKENS, WORKING, type SettingName } from '../settings/catalog.js';
+import type { ProcessRole } from '../serve/serve.js';
+import {
+  addSettings,
+  PROCESS_SETTINGS,
+  TLS_SETTINGS,
+  TOKEN_SETTINGS,
+  WORKER_SETTINGS,
+  type SettingName,
+} from '../settings/catalog.js';
 import { loadSettings } from '../settings/settings.js';
 
-const ON_REDIS: SettingName[] = ['redis', 'namespace'];
-const GRPC: SettingName[] = ['listen', ...TLS, 'insecure'];
+const REDIS_SETTINGS: SettingName[] = ['redis', 'namespace'];
+const GRPC_SETTINGS: SettingName[] = ['listen', ...TLS_SETTINGS, 'insecure'];
 
 export function addServeCommands(program: Command): void {
   const dev = program
@@ -21,7 +29,14 @@ export function addServeCommands(program: Command): void {
       ),
     )
     .action((modules: string[]) => start('dev', modules, dev));
-  addSettings(dev, [...GRPC, 'http', 'httpHosts', ...TOKENS, ...WORKING, ...SERVING]);
+  addSettings(dev, [
+    ...GRPC_SETTINGS,
+    'http',
+    'httpHosts',
+    ...TOKEN_SETTINGS,
+    ...WORKER_SETTINGS,
+    ...PROCESS_SETTINGS,
+  ]);
 
   const worker = program
     .command('worker')
@@ -35,7 +50,14 @@ export function addServeCommands(program: Command): void {
       ),
     )
     .action((modules: string[]) => start('worker', modules, worker));
-  addSettings(worker, [...ON_REDIS, 'http', 'httpHosts', ...TOKENS, ...WORKING, ...SERVING]);
+  addSettings(worker, [
+    ...REDIS_SETTINGS,
+    'http',
+    'httpHosts',
+    ...TOKEN_SETTINGS,
+    ...WORKER_SETTINGS,
+    ...PROCESS_SETTINGS,
+  ]);
 
   const gateway = program
     .command('gateway')
@@ -48,13 +70,20 @@ export function addServeCommands(program: Command): void {
       ),
     )
     .action(() => start('gateway', [], gateway));
-  addSettings(gateway, [...ON_REDIS, ...GRPC, 'http', 'httpHosts', ...TOKENS, ...SERVING]);
+  addSettings(gateway, [
+    ...REDIS_SETTINGS,
+    ...GRPC_SETTINGS,
+    'http',
+    'httpHosts',
+    ...TOKEN_SETTINGS,
+    ...PROCESS_SETTINGS,
+  ]);
 }
 
-async function start(role: Role, modules: string[], command: Command): Promise<void> {
+async function start(role: ProcessRole, modules: string[], command: Command): Promise<void> {
   const settings = await loadSettings(command);
   if (role !== 'dev' && settings.text('redis') === undefined) {
-    throw wrongCall(
+    throw usageError(
       `${role} needs a Redis: give --redis URL or set MILLRACE_REDIS. To work without one, use "millrace dev".`,
     );
   }

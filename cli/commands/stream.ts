@@ -1,8 +1,9 @@
+// Declares the `stream` command. The work is done in cli/stream/, which is imported on demand.
 import type { Command } from 'commander';
 import { addConnectionFlags } from '../connect.js';
 import { examples } from '../help.js';
 import { repeated } from '../input/flag-values.js';
-import type { GraphFlags, RunFlags } from '../stream/commands.js';
+import type { StreamGraphFlags, StreamRunFlags } from '../stream/commands.js';
 
 const EXAMPLES = {
   run: [
@@ -33,15 +34,15 @@ export function addStreamCommands(program: Command): void {
       .addHelpText('after', examples(...EXAMPLES[name]));
 
   const run = add('run', 'send JSON Lines through a network, and print what comes out as JSON Lines')
-    .option('--input <file>', 'read this in place of stdin')
+    .option('--input <file>', 'read this file in place of stdin')
     .option('--stats', "print each node's counts and busy time to stderr at the end")
-    .action(async (file: string, flags: RunFlags, command: Command) =>
+    .action(async (file: string, flags: StreamRunFlags, command: Command) =>
       (await import('../stream/commands.js')).run(file, flags, command),
     );
   addConnectionFlags(run, 'concurrency', 'threads', 'grace', 'maxValueBytes');
   add('graph', 'check a network, and print it as a diagram')
     .option('--format <format>', 'mermaid or dot (default: mermaid)')
-    .action(async (file: string, flags: GraphFlags) =>
+    .action(async (file: string, flags: StreamGraphFlags) =>
       (await import('../stream/commands.js')).graph(file, flags),
     );
 }

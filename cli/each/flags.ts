@@ -1,19 +1,30 @@
+// The flags of `push --each`. They are apart from the rest of cli/each/, so that `push` can declare them without
+// loading the file readers.
 import { Option, type Command } from 'commander';
 import { numeric } from '../input/flag-values.js';
-import { FORMATS, type Format } from '../input/rows/row.js';
+import { ROW_FORMATS, type RowFormat } from '../input/rows/row.js';
 
 export interface EachFlags {
   each?: string;
-  format?: Format;
+  format?: RowFormat;
   delimiter?: string;
   headerLine?: number;
   decimal?: '.' | ',';
   idField?: string;
   keyField?: string;
+  /** False if --no-check is given. */
   check: boolean;
 }
 
-export const NEED_EACH = ['format', 'delimiter', 'headerLine', 'decimal', 'idField', 'keyField'] as const;
+/** Giving one of these flags without --each is a usage error. */
+export const FLAGS_NEEDING_EACH = [
+  'format',
+  'delimiter',
+  'headerLine',
+  'decimal',
+  'idField',
+  'keyField',
+] as const;
 
 export function addEachFlags(command: Command): Command {
   return command
@@ -25,9 +36,12 @@ export function addEachFlags(command: Command): Command {
     .option('--id-field <name>', "this field is each task's id, after --id if that is given")
     .addOption(new Option('--key-field <name>', "this field is each task's key").conflicts('key'))
     .addOption(
-      new Option('--format <format>', "default: by the file's ending and its start").choices(FORMATS),
+      new Option('--format <format>', "default: by the file's ending and its start").choices(ROW_FORMATS),
     )
-    .option('--delimiter <character>', 'between the cells of a table (default: found from its start)')
+    .option(
+      '--delimiter <character>',
+      'the character between the values of a row (default: found from the first lines)',
+    )
     .option(
       '--header-line <n>',
       'the line that names its columns, or 0 for none (default: found from its start)',

@@ -1,11 +1,11 @@
 import { SingleBar } from 'cli-progress';
 import { note } from '../output/streams.js';
 
-/** A bar on stderr, where that is a terminal. Without a total it only counts. */
-export class Progress {
+/** A progress bar on stderr, shown only if stderr is a terminal. Without a total, it shows only a count of rows. */
+export class RowProgressBar {
   readonly #bar: SingleBar | undefined;
 
-  /** `isShown` is false where results go to the same terminal. */
+  /** The caller passes `isShown` as false when results are printed to the same terminal. */
   constructor(verb: string, total: number | undefined, isShown = true) {
     if (!isShown || !process.stderr.isTTY) return;
     this.#bar = new SingleBar({
@@ -19,7 +19,7 @@ export class Progress {
       barIncompleteChar: '░',
       etaBuffer: 50,
       clearOnComplete: true,
-      // Left as it is, so that a command that is killed leaves the terminal in order.
+      // Line wrapping stays on. If the bar turned it off, a command that is killed would leave the terminal that way.
       linewrap: true,
     });
     this.#bar.start(total ?? Number.MAX_SAFE_INTEGER, 0);
@@ -29,6 +29,7 @@ export class Progress {
     this.#bar?.update(rows);
   }
 
+  /** Prints a line on stderr, after erasing the bar from the current line. */
   note(text: string): void {
     if (this.#bar) process.stderr.write('\r\x1b[K');
     note(text);

@@ -1,59 +1,62 @@
+// `millrace push --each`: pushes one task for each row of a file or of stdin. The rows are read and pushed in
+// batches, so the input may be larger than memory. If the command fails or is stopped, it says which rows went in.
 import { constants } from 'node:os';
-import type { Backend } from '../../src/core/backend.js';
-import { ignore, isMillraceError, messageOf } from '../../src/core/errors.js';
+import { ignore, isMillraceError, messageOf, type Backend } from '../../src/for-cli/basics.js';
 import type { JsonFlag } from '../connect.js';
 import { EXIT_FAILED, inUserTerms } from '../failure.js';
 import { pushLabels, type PushFlags } from '../input/push-flags.js';
-import { note, printInTurn, whenReaderLeaves } from '../output/streams.js';
+import { note, printWithBackpressure, onStdoutClosed } from '../output/streams.js';
 import { counted, printable } from '../output/text.js';
-import { Shutdown } from '../serve/shutdown.js';
+import { ShutdownSignals } from '../serve/shutdown.js';
 import { warnIfUnannounced } from '../type-warning.js';
 import type { EachFlags } from './flags.js';
-import { Progress } from './progress.js';
-import { Results } from './results.js';
+import { RowProgressBar } from './progress.js';
+import { ResultPrinter } from './result-printer.js';
 import { SeenIds } from './seen-ids.js';
-import { openSource, type Source } from './source.js';
+import { openRowSource, type RowSource } from './source.js';
 import { refusalOfRow, type RowSpec } from './specs.js';
 
-type Flags = EachFlags & PushFlags & JsonFlag & { wait?: boolean };
+type PushEachFlags = EachFlags & PushFlags & JsonFlag & { wait?: boolean };
 
-/** How far the pushing has come. */
-class Tally {
+/** Counts the rows that the queue has stored, for the message that follows a failure or a signal. */
+class PushedRows {
   rows = 0;
   #lastLine = 0;
-  /** Sent, and not answered. */
-  inDoubt: readonly RowSpec[] = [];
+  /** The batch that was sent and has had no answer. Its rows may or may not be stored. */
+  unconfirmed: readonly RowSpec[] = [];
 
-  stored(batch: readonly RowSpec[]): void {
+  confirm(batch: readonly RowSpec[]): void {
     this.rows += batch.length;
     this.#lastLine = batch.at(-1)!.line;
-    this.inDoubt = [];
+    this.unconfirmed = [];
   }
 
-  describe({ id, idField }: Flags): string {
+  describe({ id, idField }: PushEachFlags): string {
     const certain =
       this.rows === 0
         ? 'No row went in'
         : `The first ${this.rows === 1 ? 'row' : counted(this.rows, 'row')} went in, up to the one on line ${this.#lastLine}`;
-    const [first, last] = [this.inDoubt[0], this.inDoubt.at(-1)];
+    const [first, last] = [this.unconfirmed[0], this.unconfirmed.at(-1)];
     const doubt = first ? `; those on lines ${first.line} to ${last!.line} may have` : '';
     if (this.rows === 0 && !first) return `${certain}.`;
     const advice =
       (id ?? idField) === undefined
-        ? 'With --id or --id-field, a second go would push nothing twice.'
+        ? 'Had --id or --id-field been given, the same command again would push only the rest.'
         : 'The same command again pushes only the rest.';
     return `${certain}${doubt}, and none after. ${advice}`;
   }
 }
 
-async function checkRows(source: Source, flags: Flags): Promise<number> {
+/** Reads and checks every row without pushing any, and returns the number of rows. */
+async function checkRows(source: RowSource, flags: PushEachFlags): Promise<number> {
   const ids = flags.idField === undefined ? undefined : new SeenIds(source.name);
-  const progress = new Progress('Checking', undefined);
+  const progress = new RowProgressBar('Checking', undefined);
   let rows = 0;
   try {
     for await (const batch of source.batches((text) => progress.note(text), new AbortController().signal)) {
       for (const spec of batch) ids?.add(spec);
-      progress.update((rows += batch.length));
+      rows += batch.length;
+      progress.update(rows);
     }
     return rows;
   } catch (error) {
@@ -63,42 +66,58 @@ async function checkRows(source: Source, flags: Flags): Promise<number> {
   }
 }
 
-async function store(backend: Backend, batch: readonly RowSpec[], name: string, tally: Tally): Promise<void> {
-  tally.inDoubt = batch;
+/** Pushes one batch. If the queue refuses the batch because of one row, the error names that row's line. */
+async function pushBatch(
+  backend: Backend,
+  batch: readonly RowSpec[],
+  name: string,
+  pushed: PushedRows,
+): Promise<void> {
+  pushed.unconfirmed = batch;
   try {
     await inUserTerms(pushLabels('options'), () => backend.push(batch.map(({ line, ...spec }) => spec)));
-    tally.stored(batch);
+    pushed.confirm(batch);
   } catch (error) {
+    // After a lost connection the batch may have been stored. Any other refusal means that it was not.
     if (!isMillraceError(error) || error.code === 'UNAVAILABLE') throw error;
-    tally.inDoubt = [];
-    const place = /^inputs\[(\d+)\]/.exec(error.path ?? '')?.[1];
-    const row =
-      place === undefined
-        ? batch.findLast(({ id }) => error.message.includes(`id ${JSON.stringify(id)}`))
-        : batch[Number(place)];
+    pushed.unconfirmed = [];
+    // A refused input is named by its index in the error's path, and a conflicting id by the error's `taskId`.
+    const index = /^inputs\[(\d+)\]/.exec(error.path ?? '')?.[1];
+    const row = index === undefined ? batch.findLast(({ id }) => id === error.taskId) : batch[Number(index)];
     if (row) error.message = refusalOfRow(name, row.line, error.message.replace(/inputs\[\d+\]/g, 'input'));
     throw error;
   }
 }
 
-/** A file is checked to its end before its first row is pushed. A pipe can be read only once. */
+function printIds(batch: readonly RowSpec[], { json }: JsonFlag): Promise<void> {
+  const lines = batch.map(({ id }) => (json ? printable(JSON.stringify({ id })) : id));
+  return printWithBackpressure(lines.join('\n'));
+}
+
+/**
+ * Pushes a task for each row. A file is checked to its end before its first row is pushed. A pipe can be read only
+ * once, so its rows are checked as they are pushed.
+ */
 export async function pushEach(
   backend: Backend,
   type: string,
-  flags: Flags,
+  flags: PushEachFlags,
   maxValueBytes: number,
 ): Promise<void> {
-  const source = await openSource(backend, type, flags, maxValueBytes);
+  const source = await openRowSource(backend, type, flags, maxValueBytes);
   const total = source.canBeReadTwice ? await checkRows(source, flags) : undefined;
   await warnIfUnannounced(backend, type, ', so the tasks wait for one');
   const { isTTY } = process.stdout;
-  const progress = new Progress(flags.wait ? 'Running' : 'Pushing', total, !(flags.wait && isTTY));
+  const progress = new RowProgressBar(flags.wait ? 'Running' : 'Pushing', total, !(flags.wait && isTTY));
   const results = flags.wait
-    ? new Results(backend, { name: source.name, json: flags.json === true, progress })
+    ? new ResultPrinter(backend, { name: source.name, json: flags.json === true, progress })
     : undefined;
-  const [tally, stopping] = [new Tally(), new AbortController()];
+  const pushed = new PushedRows();
+  // The reason of an abort is the exit code, which by the shell's convention is 128 plus the signal's number.
+  const stopping = new AbortController();
   const stop = (signal: NodeJS.Signals): void => stopping.abort(128 + constants.signals[signal]);
-  // Not a race with one long-lived promise, which would keep something of every batch.
+  // Waits for `work` or for a stop, whichever comes first. `Promise.race` with one long-lived promise would do the
+  // same, but that promise would keep a callback for every batch.
   const unlessStopped = (work: Promise<void> | undefined): Promise<void> =>
     new Promise((resolve, reject) => {
       const { signal } = stopping;
@@ -109,9 +128,10 @@ export async function pushEach(
         .then(resolve, reject)
         .finally(() => signal.removeEventListener('abort', leave));
     });
-  void new Shutdown().requested().then(stop);
-  // The ids are only a by-product, so the pushing goes on without a reader.
-  whenReaderLeaves(() => results && stop('SIGPIPE'));
+  void new ShutdownSignals().requested().then(stop);
+  // If the reader of stdout goes away, only --wait stops. Without it stdout holds just the ids, so the pushing goes
+  // on.
+  onStdoutClosed(() => results && stop('SIGPIPE'));
 
   try {
     try {
@@ -119,29 +139,29 @@ export async function pushEach(
         total === undefined ? (text) => progress.note(text) : ignore,
         stopping.signal,
       )) {
-        await store(backend, batch, source.name, tally);
-        if (!results) progress.update(tally.rows);
-        const ids = (): string[] =>
-          batch.map(({ id }) => (flags.json ? printable(JSON.stringify({ id })) : id));
-        await unlessStopped(results ? results.add(batch) : isTTY ? undefined : printInTurn(ids().join('\n')));
+        await pushBatch(backend, batch, source.name, pushed);
+        if (!results) progress.update(pushed.rows);
+        if (results) await unlessStopped(results.add(batch));
+        else if (!isTTY) await unlessStopped(printIds(batch, flags));
       }
     } finally {
-      if (tally.inDoubt.length === 0) await unlessStopped(results?.allPrinted());
+      if (pushed.unconfirmed.length === 0) await unlessStopped(results?.allPrinted());
     }
   } catch (error) {
-    throw Object.assign(error as Error, { message: `${messageOf(error)} ${tally.describe(flags)}` });
+    throw Object.assign(error as Error, { message: `${messageOf(error)} ${pushed.describe(flags)}` });
   } finally {
     progress.stop();
   }
 
   if (stopping.signal.aborted) {
     process.exitCode = stopping.signal.reason as number;
-    return note(`Stopped. ${tally.describe(flags)}`);
+    return note(`Stopped. ${pushed.describe(flags)}`);
   }
   if (!results)
-    return note(tally.rows === 0 ? `${source.name} has no rows.` : `Pushed ${counted(tally.rows, 'task')}.`);
+    return note(
+      pushed.rows === 0 ? `${source.name} has no rows.` : `Pushed ${counted(pushed.rows, 'task')}.`,
+    );
   if (results.failed > 0) process.exitCode = EXIT_FAILED;
-  note(
-    `${counted(results.printed - results.failed, 'task')} succeeded${results.failed > 0 ? `, and ${results.failed.toLocaleString('en-US')} did not` : ''}.`,
-  );
+  const failures = results.failed > 0 ? `, and ${results.failed.toLocaleString('en-US')} did not` : '';
+  note(`${counted(results.printed - results.failed, 'task')} succeeded${failures}.`);
 }

@@ -1,31 +1,43 @@
+// Turns the file of `push --each` into batches of checked tasks. cli/input/rows/ parses the file, and specs.ts makes
+// a task of each row.
 import { createReadStream } from 'node:fs';
 import { stat } from 'node:fs/promises';
 import type { Readable } from 'node:stream';
-import type { Backend } from '../../src/core/backend.js';
-import { checkInteger, checkName, optional } from '../../src/core/checks.js';
-import { ignore } from '../../src/core/errors.js';
-import { parsePushSettings } from '../../src/core/push-options.js';
-import type { JsonSchema } from '../../src/core/schema.js';
-import { schemaOf } from '../../src/flow/input-check.js';
-import { inUserTerms, wrongCall } from '../failure.js';
+import {
+  checkInteger,
+  checkName,
+  ignore,
+  optional,
+  parsePushSettings,
+  type Backend,
+  type JsonSchema,
+} from '../../src/for-cli/basics.js';
+import { validatorFromJsonSchema } from '../../src/for-cli/schemas.js';
+import { inUserTerms, usageError } from '../failure.js';
 import { pushLabels, pushOptionsOf, type PushFlags } from '../input/push-flags.js';
 import { cannotRead, textOf } from '../input/read-text.js';
 import { rowsOf } from '../input/rows/rows.js';
 import type { EachFlags } from './flags.js';
 import { specMaker, type RowSpec } from './specs.js';
 
-/** A batch is small enough to be one request and one commit, so it goes in whole or not at all. */
+/** A batch is kept small enough for one request and one commit, so the queue stores all of it or none of it. */
 const BATCH_ROWS = 990;
+/** The most characters of JSON in a batch. A row that is longer than this makes a batch by itself. */
 const BATCH_LENGTH = 256 * 1024;
 
-export interface Source {
+export interface RowSource {
+  /** The file's path, or `stdin`. */
   readonly name: string;
-  /** False for a pipe. */
+  /** False for stdin and for a named pipe. */
   readonly canBeReadTwice: boolean;
-  /** The rows before a bad one come first. An abort is the end of the input. */
+  /**
+   * Reads the input from its start. At a bad row, it yields the rows before that one and then throws. Aborting
+   * `signal` ends the input without an error. `note` is told of guesses about the file's encoding and layout.
+   */
   batches(note: (text: string) => void, signal: AbortSignal): AsyncGenerator<RowSpec[]>;
 }
 
+/** Returns the input schema of the published flow with this name, or else the one that a worker has announced. */
 async function announcedSchema(
   backend: Backend,
   type: string,
@@ -37,19 +49,19 @@ async function announcedSchema(
   return flow ? flow.definition.input : types.find((info) => info.type === type)?.inputSchema;
 }
 
-export async function openSource(
+export async function openRowSource(
   backend: Backend,
   type: string,
   flags: EachFlags & PushFlags,
   maxValueBytes: number,
-): Promise<Source> {
+): Promise<RowSource> {
   const { each: path, format, decimal, idField, keyField, check } = flags;
   const { id, ...given } = pushOptionsOf(flags);
   const settings = await inUserTerms(pushLabels('options'), () => parsePushSettings(given));
   const headerLine = optional(flags.headerLine, (line) => checkInteger(line, '--header-line', 0));
   const delimiter = flags.delimiter?.replace(/^(\\t|tab)$/, '\t');
   if (delimiter !== undefined && !/^[^"\n]$/u.test(delimiter))
-    throw wrongCall('--delimiter must be one character, or tab.');
+    throw usageError('--delimiter must be one character, or tab.');
   const name = path === '-' ? 'stdin' : path!;
   const stats =
     path === '-'
@@ -66,11 +78,12 @@ export async function openSource(
     id: optional(id, (prefix) => checkName(prefix, '--id')),
     idField,
     keyField,
-    schema: check && schema ? await schemaOf(schema) : undefined,
+    schema: check && schema ? await validatorFromJsonSchema(schema) : undefined,
   };
 
   async function* batches(note: (text: string) => void, signal: AbortSignal): AsyncGenerator<RowSpec[]> {
-    const [source, specOf] = [open().on('error', ignore), specMaker(specOptions)];
+    const source = open().on('error', ignore);
+    const specOf = specMaker(specOptions);
     signal.addEventListener('abort', () => source.destroy());
     const rowOptions = {
       ...shared,
@@ -88,10 +101,12 @@ export async function openSource(
           const batch: RowSpec[] = [];
           try {
             for (let length = 0; next < rows.length && batch.length < BATCH_ROWS; next++) {
-              if ((length += rows[next]!.json.length) > BATCH_LENGTH && batch.length > 0) break;
+              length += rows[next]!.json.length;
+              if (length > BATCH_LENGTH && batch.length > 0) break;
               batch.push(specOf(rows[next]!));
             }
           } finally {
+            // This also runs when a row is refused, so the rows before it are still yielded.
             if (batch.length > 0) yield batch;
           }
         }

@@ -1,27 +1,35 @@
-import type { PushSpec } from '../../src/core/backend.js';
-import { checkName, show } from '../../src/core/checks.js';
-import { isMillraceError, MillraceError } from '../../src/core/errors.js';
-import { idMaker } from '../../src/core/ids.js';
-import { fieldOf } from '../../src/core/json-text.js';
-import { checkJsonText } from '../../src/core/json.js';
-import type { PushSettings } from '../../src/core/push-options.js';
-import { validate, type Schema } from '../../src/core/schema.js';
-import { didYouMean } from '../../src/core/suggest.js';
-import { isObject } from '../../src/flow/problems.js';
-import { wrongCall } from '../failure.js';
+// Checks the rows of `push --each`, and makes from each row the `PushSpec` that the queue takes.
+import {
+  checkJsonText,
+  checkName,
+  didYouMean,
+  jsonFieldOf,
+  createIdGenerator,
+  isMillraceError,
+  isObject,
+  MillraceError,
+  show,
+  type PushSettings,
+  type PushSpec,
+  type Schema,
+} from '../../src/for-cli/basics.js';
+import { validate } from '../../src/for-cli/schemas.js';
+import { usageError } from '../failure.js';
 import { parseRow } from '../input/read-json.js';
-import type { Row } from '../input/rows/row.js';
+import type { InputRow } from '../input/rows/row.js';
 
 export interface RowSpec extends PushSpec {
+  /** The line of the file on which the row starts. */
   readonly line: number;
 }
 
-export interface SpecOptions {
+export interface RowSpecOptions {
+  /** What messages call the file. */
   readonly name: string;
   readonly type: string;
   readonly settings: PushSettings;
   readonly maxValueBytes: number;
-  /** Goes before a row's number, or before its `idField`. */
+  /** The value of --id. It is the prefix of each task's id, before the row's number or the value of its `idField`. */
   readonly id?: string;
   readonly idField?: string;
   readonly keyField?: string;
@@ -33,30 +41,37 @@ export function refusalOfRow(name: string, line: number, cause: string): string 
   return `${name}:${line} is refused: ${cause.replace(/\.?$/, '.')}`;
 }
 
-/** By its text, which keeps the digits of a long integer. */
+/**
+ * Returns a row's field as text, for an id or a key. A number is copied from the JSON text, so a long one keeps its
+ * digits.
+ */
 function textOfField(value: unknown, json: string, field: string, flag: string): string {
   const found = isObject(value) && Object.hasOwn(value, field) ? value[field] : undefined;
-  if (typeof found === 'number') return fieldOf(json, field)!;
+  if (typeof found === 'number') return jsonFieldOf(json, field)!;
   if (typeof found === 'string' && found !== '') return found;
   const hint = found === undefined && isObject(value) ? didYouMean(field, Object.keys(value)) : '';
-  throw wrongCall(
+  throw usageError(
     `${flag} needs text or a number in ${show(field)}, and this row has ${found === undefined ? 'none' : show(found)}.${hint}`,
   );
 }
 
-/** Checks rows and makes their pushes. It counts them, so each reading of a file needs one of its own. */
-export function specMaker(options: SpecOptions): (row: Row) => RowSpec {
+/**
+ * Returns a function that checks a row and makes its task. The function numbers the rows, so each reading of a file
+ * needs a new one.
+ */
+export function specMaker(options: RowSpecOptions): (row: InputRow) => RowSpec {
   const { name, type, settings, id: prefix, idField, keyField, schema } = options;
-  const newId = idMaker();
-  let number = 0;
+  const newId = createIdGenerator();
+  let rowNumber = 0;
   return ({ line, json: given }) => {
     const json = given.trim();
     const value = parseRow(json, `${name}:${line}`, options.allowsLongIntegers);
     try {
       const inputJson = checkJsonText(json, 'input', options.maxValueBytes);
       if (schema) validate(schema, value, 'input');
-      const own = idField === undefined ? String(++number) : textOfField(value, json, idField, '--id-field');
-      const id = prefix === undefined ? (idField === undefined ? newId() : own) : `${prefix}:${own}`;
+      const rowId =
+        idField === undefined ? String(++rowNumber) : textOfField(value, json, idField, '--id-field');
+      const id = prefix === undefined ? (idField === undefined ? newId() : rowId) : `${prefix}:${rowId}`;
       const key = keyField && checkName(textOfField(value, json, keyField, '--key-field'), 'its key');
       return {
         line,

@@ -1,6 +1,7 @@
+// `millrace flow check`: prints the problems in flow files.
 import type { Command } from 'commander';
-import { pathText, problemText } from '../../src/flow/problems.js';
-import { queueLevel, withQueue, type JsonFlag } from '../connect.js';
+import { pathText, problemText } from '../../src/for-cli/flows.js';
+import { queueSettingLevel, withQueue, type JsonFlag } from '../connect.js';
 import { EXIT_FAILED } from '../failure.js';
 import { loadTasks } from '../input/modules.js';
 import { printJson } from '../output/json.js';
@@ -8,13 +9,13 @@ import { note, print, reserveStdout } from '../output/streams.js';
 import { counted, printable } from '../output/text.js';
 import { LEVELS, loadSettings } from '../settings/settings.js';
 import { checkFiles, isCertain, problemLine } from './files.js';
-import { knownFrom, knownTo, type Known } from './known.js';
+import { knownFromTasks, knownToQueue, type TasksAndFlows } from './known.js';
 
-export interface CheckFlags extends JsonFlag {
+export interface FlowCheckFlags extends JsonFlag {
   tasks?: string[];
 }
 
-export async function check(paths: string[], flags: CheckFlags, command: Command): Promise<void> {
+export async function check(paths: string[], flags: FlowCheckFlags, command: Command): Promise<void> {
   reserveStdout();
   const known = await gatherKnown(paths, flags, command);
   const files = await checkFiles(paths, known);
@@ -39,17 +40,21 @@ export async function check(paths: string[], flags: CheckFlags, command: Command
   if (found.length > 0) process.exitCode = EXIT_FAILED;
 }
 
-/** With modules, only a flag asks the fleet too, so that a project's millrace.yaml does not make a check need it. */
+/**
+ * Collects the tasks and flows that the files may name, from the --tasks modules and from the queue. With --tasks,
+ * the queue is asked only if a flag names it. Otherwise a project's millrace.yaml would make every check depend on a
+ * running queue. Returns undefined if there is nothing to ask.
+ */
 async function gatherKnown(
   paths: readonly string[],
-  { tasks }: CheckFlags,
+  { tasks }: FlowCheckFlags,
   command: Command,
-): Promise<Known | undefined> {
+): Promise<TasksAndFlows | undefined> {
   const settings = await loadSettings(command);
-  const level = queueLevel(settings);
-  const sources: Known[] = [];
-  if (level >= (tasks ? LEVELS.flag : LEVELS.file)) sources.push(await withQueue(command, knownTo));
-  if (tasks) sources.push(knownFrom(await loadTasks(tasks, paths)));
+  const level = queueSettingLevel(settings);
+  const sources: TasksAndFlows[] = [];
+  if (level >= (tasks ? LEVELS.flag : LEVELS.file)) sources.push(await withQueue(command, knownToQueue));
+  if (tasks) sources.push(knownFromTasks(await loadTasks(tasks, paths)));
   if (sources.length === 0) return undefined;
   return { types: sources.flatMap(({ types }) => types), flows: sources.flatMap(({ flows }) => flows) };
 }

@@ -1,34 +1,42 @@
+// Reads and checks flow files, for every command that takes them. It loads YAML and JSONata, so modules that often do
+// without it import it on demand.
 import { resolve } from 'node:path';
-import { flow } from '../../src/core/define-flow.js';
-import { MillraceError } from '../../src/core/errors.js';
-import type { FlowDefinition } from '../../src/core/flow-data.js';
-import { MAX_FLOW_BYTES } from '../../src/core/limits.js';
-import type { Task } from '../../src/core/task.js';
-import { checkFlow, type Checked } from '../../src/flow/check.js';
-import type { Plan } from '../../src/flow/plan.js';
-import { problemText, type Problem } from '../../src/flow/problems.js';
+import { MAX_FLOW_BYTES, MillraceError } from '../../src/for-cli/basics.js';
+import {
+  checkFlow,
+  flow,
+  problemText,
+  type CheckedFlow,
+  type Plan,
+  type DefinitionProblem,
+} from '../../src/for-cli/flows.js';
+import type { FlowDefinition, Task } from '../../src/index.js';
 import { readTextFile } from '../input/read-text.js';
 import { note } from '../output/streams.js';
 import { counted } from '../output/text.js';
-import type { Known } from './known.js';
+import type { TasksAndFlows } from './known.js';
 
-export interface FlowFile extends Checked {
+export interface FlowFile extends CheckedFlow {
   readonly path: string;
   readonly text: string;
 }
 
-export type SoundFile = FlowFile & { readonly plan: Plan };
+/** A flow file that has passed `refuseProblems`. */
+export type ValidFlowFile = FlowFile & { readonly plan: Plan };
 
-export function readDefinition(path: string): Promise<string> {
-  // UTF-16 takes twice the bytes, and two more for its mark.
+export function readDefinitionFile(path: string): Promise<string> {
+  // A file in UTF-16 takes twice the bytes of the same ASCII text, and two more for its byte order mark.
   return readTextFile(path, 2 * MAX_FLOW_BYTES + 2);
 }
 
-/** Reads and checks files that may name each other's flows. A name that is not known is a problem with a `doubt`. */
-export async function checkFiles(paths: readonly string[], known?: Known): Promise<FlowFile[]> {
+/**
+ * Reads and checks flow files, which may name each other's flows. A name of a task or flow that is neither in `known`
+ * nor among the files gives a problem that is not certain (see `isCertain`).
+ */
+export async function checkFiles(paths: readonly string[], known?: TasksAndFlows): Promise<FlowFile[]> {
   const files: FlowFile[] = [];
   for (const path of new Map(paths.map((each) => [resolve(each), each])).values()) {
-    const text = await readDefinition(path);
+    const text = await readDefinitionFile(path);
     files.push({ path, text, ...checkFlow(text) });
   }
   const types = new Map(known?.types.map((info) => [info.type, info]));
@@ -46,20 +54,23 @@ export async function checkFiles(paths: readonly string[], known?: Known): Promi
   });
 }
 
-export function problemLine(file: string, problem: Problem): string {
+export function problemLine(file: string, problem: DefinitionProblem): string {
   return `${file}:${problem.line}:${problem.column}: ${problemText(problem)}`;
 }
 
-/** Names on stderr the problems that `matter`, and throws if there is one. */
-export function refuseFaults(
+/**
+ * Prints on stderr each problem for which `isFatal` holds, and throws if there is any. Otherwise it returns the
+ * files.
+ */
+export function refuseProblems(
   files: readonly Pick<FlowFile, 'path' | 'problems'>[],
-  matter: (problem: Problem) => boolean,
+  isFatal: (problem: DefinitionProblem) => boolean,
   advice = '',
-): SoundFile[] {
+): ValidFlowFile[] {
   const lines = files.flatMap(({ path, problems }) =>
-    problems.filter(matter).map((problem) => problemLine(path, problem)),
+    problems.filter(isFatal).map((problem) => problemLine(path, problem)),
   );
-  if (lines.length === 0) return files as SoundFile[];
+  if (lines.length === 0) return files as ValidFlowFile[];
   lines.forEach(note);
   throw new MillraceError(
     'INVALID_FLOW',
@@ -67,11 +78,14 @@ export function refuseFaults(
   );
 }
 
-/** For where the tasks and flows that a file names may be anywhere in a fleet. */
-export function isCertain({ doubt }: Problem): boolean {
+/**
+ * Whether a problem is a mistake whichever tasks and flows exist. An unknown name is not certain to be one, because a
+ * worker elsewhere in the fleet may have that task.
+ */
+export function isCertain({ doubt }: DefinitionProblem): boolean {
   return doubt === undefined;
 }
 
-export function flowOf({ data }: SoundFile): Task {
+export function flowOf({ data }: ValidFlowFile): Task {
   return flow(data as FlowDefinition);
 }

@@ -1,37 +1,40 @@
+// `millrace flow graph`: draws a flow that comes from a file, from a module or from the queue.
 import type { Command } from 'commander';
-import { checkChoice, checkInteger, checkName, optional } from '../../src/core/checks.js';
-import { GRAPH_FORMATS } from '../../src/core/drawing.js';
-import { MillraceError } from '../../src/core/errors.js';
-import { didYouMean } from '../../src/core/suggest.js';
-import { checkFlow, invalidFlow } from '../../src/flow/check.js';
-import { compile } from '../../src/flow/compile.js';
-import { drawPlan } from '../../src/flow/graph.js';
-import type { Plan } from '../../src/flow/plan.js';
+import {
+  checkChoice,
+  checkInteger,
+  checkName,
+  didYouMean,
+  GRAPH_FORMATS,
+  MillraceError,
+  optional,
+} from '../../src/for-cli/basics.js';
+import { checkFlow, compile, drawPlan, invalidDefinition, type Plan } from '../../src/for-cli/flows.js';
 import { withQueue, type JsonFlag } from '../connect.js';
-import { wrongCall } from '../failure.js';
+import { usageError } from '../failure.js';
 import { loadTasks } from '../input/modules.js';
 import { printJson } from '../output/json.js';
 import { print, reserveStdout } from '../output/streams.js';
 import { printable } from '../output/text.js';
 import { isFlowFile } from './file-names.js';
-import { checkFiles, isCertain, refuseFaults } from './files.js';
-import { knownFrom } from './known.js';
+import { checkFiles, isCertain, refuseProblems } from './files.js';
+import { knownFromTasks } from './known.js';
 
-export interface GraphFlags extends JsonFlag {
+export interface FlowGraphFlags extends JsonFlag {
   format?: string;
   flowVersion?: number;
   tasks?: string[];
 }
 
-export async function graph(flow: string, flags: GraphFlags, command: Command): Promise<void> {
+export async function graph(flow: string, flags: FlowGraphFlags, command: Command): Promise<void> {
   reserveStdout();
   const format = checkChoice(flags.format ?? 'mermaid', GRAPH_FORMATS, '--format');
   const version = optional(flags.flowVersion, (given) => checkInteger(given, '--flow-version', 1));
   if (version !== undefined && (flags.tasks || isFlowFile(flow))) {
-    throw wrongCall('--flow-version is for a published flow.');
+    throw usageError('--flow-version is for a published flow.');
   }
   let plan: Plan;
-  if (isFlowFile(flow)) plan = refuseFaults(await checkFiles([flow]), isCertain)[0]!.plan;
+  if (isFlowFile(flow)) plan = refuseProblems(await checkFiles([flow]), isCertain)[0]!.plan;
   else if (flags.tasks) plan = await exportedPlan(flow, flags.tasks);
   else plan = await publishedPlan(checkName(flow, 'name'), version, command);
   const drawing = drawPlan(plan, format);
@@ -40,18 +43,18 @@ export async function graph(flow: string, flags: GraphFlags, command: Command): 
 }
 
 async function exportedPlan(name: string, modules: readonly string[]): Promise<Plan> {
-  const { flows } = knownFrom(await loadTasks(modules));
+  const { flows } = knownFromTasks(await loadTasks(modules));
   const definition = flows.findLast((flow) => flow.name === name);
   if (!definition) {
     const hint = didYouMean(
       name,
       flows.map((flow) => flow.name),
     );
-    throw wrongCall(`No flow in ${modules.join(', ')} is named ${JSON.stringify(name)}.${hint}`);
+    throw usageError(`No flow in ${modules.join(', ')} is named ${JSON.stringify(name)}.${hint}`);
   }
   const text = JSON.stringify(definition);
   const { plan, problems } = checkFlow(text);
-  if (problems.length > 0) throw invalidFlow(text, name, problems);
+  if (problems.length > 0) throw invalidDefinition(text, name, problems);
   return plan!;
 }
 

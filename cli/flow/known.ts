@@ -1,15 +1,13 @@
-import type { Backend } from '../../src/core/backend.js';
-import { isFlow, type FlowInfo } from '../../src/core/flow-data.js';
-import type { TypeInfo } from '../../src/core/record.js';
-import { isTask, typeInfoOf, type Task } from '../../src/core/task.js';
+import { isFlow, isTask, typeInfoOf, type Backend } from '../../src/for-cli/basics.js';
+import type { FlowInfo, Task, TypeInfo } from '../../src/index.js';
 
-/** The tasks and flows that a flow file may name. Of two with one name, the later counts. */
-export interface Known {
+/** The tasks and flows that a flow file may name. If two have the same name, the later one counts. */
+export interface TasksAndFlows {
   readonly types: readonly TypeInfo[];
   readonly flows: readonly FlowInfo['definition'][];
 }
 
-export function knownFrom(tasks: readonly Task[]): Known {
+export function knownFromTasks(tasks: readonly Task[]): TasksAndFlows {
   return {
     types: tasks.flatMap((task) => (isTask(task) && !isFlow(task) ? typeInfoOf(task) : [])),
     flows: tasks
@@ -18,7 +16,7 @@ export function knownFrom(tasks: readonly Task[]): Known {
   };
 }
 
-export async function knownTo(backend: Backend): Promise<Known> {
+export async function knownToQueue(backend: Backend): Promise<TasksAndFlows> {
   const [types, flows] = await Promise.all([backend.types(), backend.flows()]);
   return { types, flows: flows.map(({ definition }) => definition) };
 }

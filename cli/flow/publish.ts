@@ -1,26 +1,27 @@
+// `millrace flow publish`: checks flow files and publishes them, each sub-flow before the flows that use it.
 import type { Command } from 'commander';
-import type { Publication } from '../../src/core/flow-data.js';
-import { subFlowsFirst } from '../../src/flow/plan.js';
-import { stopsPublishing } from '../../src/flow/problems.js';
+import { stopsPublishing, subFlowsFirst } from '../../src/for-cli/flows.js';
+import type { Publication } from '../../src/index.js';
 import { withQueue, type JsonFlag } from '../connect.js';
 import { printJson } from '../output/json.js';
 import { note, print } from '../output/streams.js';
 import { printable } from '../output/text.js';
-import { checkFiles, problemLine, refuseFaults } from './files.js';
-import { knownTo } from './known.js';
+import { checkFiles, problemLine, refuseProblems } from './files.js';
+import { knownToQueue } from './known.js';
 
-export interface PublishFlags extends JsonFlag {
+export interface FlowPublishFlags extends JsonFlag {
   force?: boolean;
 }
 
-export function publish(paths: string[], { force, json }: PublishFlags, command: Command): Promise<void> {
+export function publish(paths: string[], { force, json }: FlowPublishFlags, command: Command): Promise<void> {
   return withQueue(command, async (backend) => {
-    // All are checked here first, so that a mistake in the last file does not leave the others published.
-    const checked = await checkFiles(paths, await knownTo(backend));
+    // All files are checked before any is published, so that a mistake in the last one does not leave the others
+    // published.
+    const checked = await checkFiles(paths, await knownToQueue(backend));
     const mayForce =
       !force && checked.some(({ problems }) => problems.some(({ doubt }) => doubt === 'misspelt'));
     const advice = mayForce ? ' If the name of the task is right, add --force.' : '';
-    const files = refuseFaults(checked, (problem) => stopsPublishing(problem, force), advice);
+    const files = refuseProblems(checked, (problem) => stopsPublishing(problem, force), advice);
     const publications: Publication[] = [];
     for (const { path, text, problems } of subFlowsFirst(files)) {
       const publication = await backend.publish({ text, force });
@@ -29,14 +30,10 @@ export function publish(paths: string[], { force, json }: PublishFlags, command:
       for (const problem of problems) {
         note(`${problemLine(path, problem)} A run will wait for a worker that has it.`);
       }
-      if (!json)
-        print(
-          printable(
-            changed
-              ? `Published ${name} as version ${version}.`
-              : `${name} is unchanged at version ${version}.`,
-          ),
-        );
+      const sentence = changed
+        ? `Published ${name} as version ${version}.`
+        : `${name} is unchanged at version ${version}.`;
+      if (!json) print(printable(sentence));
     }
     if (json) printJson(publications);
   });

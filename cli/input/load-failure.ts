@@ -1,20 +1,20 @@
 import { sep } from 'node:path';
 import { pathToFileURL } from 'node:url';
 import type { BuildFailure } from 'esbuild';
-import { describeThrown } from '../../src/core/failure.js';
+import { describeThrown } from '../../src/for-cli/basics.js';
 import { userFrames } from '../output/record.js';
 
-/** Why a module did not load and, where that can be told, at which line of which file. */
+/** Returns the reason why a user's module did not load, with the file and line if they can be found. */
 export async function explainLoadFailure(file: string, thrown: unknown): Promise<string> {
   const error = describeThrown(typeof thrown === 'object' && thrown ? thrown : String(thrown));
   const frame = userFrames(error).find((line) => !line.includes('node_modules'));
   const place = /^at (?:.*? \(|async )?(.+:\d+:\d+)\)?$/.exec(frame ?? '')?.[1];
-  const problem = error.message.split('\nRequire stack:')[0]!;
-  if (place) return shortenPaths(`${place}: ${problem}`);
-  return (error.name === 'SyntaxError' && (await locateSyntaxError(file))) || shortenPaths(problem);
+  const reason = error.message.split('\nRequire stack:')[0]!;
+  if (place) return shortenPaths(`${place}: ${reason}`);
+  return (error.name === 'SyntaxError' && (await locateSyntaxError(file))) || shortenPaths(reason);
 }
 
-/** Node does not say where a module's syntax is wrong, so esbuild reads the same files again. */
+/** Finds the position of a syntax error. Node's error does not hold it, so esbuild parses the same files again. */
 async function locateSyntaxError(file: string): Promise<string | undefined> {
   const { build } = await import('esbuild');
   try {
@@ -34,6 +34,7 @@ async function locateSyntaxError(file: string): Promise<string | undefined> {
   }
 }
 
+/** Makes the paths in a message relative to the current folder. */
 function shortenPaths(text: string): string {
   const here = process.cwd() + sep;
   return text.replaceAll(pathToFileURL(here).href, '').replaceAll(here, '');

@@ -1,11 +1,13 @@
+// Finds and imports the user's modules and flow files that a command names.
 import { readdir, stat } from 'node:fs/promises';
 import { join, resolve } from 'node:path';
 import { pathToFileURL } from 'node:url';
-import { isTask, type Task } from '../../src/core/task.js';
-import { importExports } from '../../src/worker/import-module.js';
-import { wrongCall } from '../failure.js';
+import { isTask } from '../../src/for-cli/basics.js';
+import { importExports } from '../../src/for-cli/modules.js';
+import type { Task } from '../../src/index.js';
+import { usageError } from '../failure.js';
 import { isFlowFile, isMarkedAsFlow } from '../flow/file-names.js';
-import { knownFrom } from '../flow/known.js';
+import { knownFromTasks } from '../flow/known.js';
 import { explainLoadFailure } from './load-failure.js';
 import { cannotRead } from './read-text.js';
 
@@ -13,7 +15,10 @@ const MODULE = /\.(m?ts|tsx|[mc]?js)$/;
 const SKIPPED_FILE = /^\.|\.(d|test|spec)\.\w+$/;
 const SKIPPED_FOLDER = /^(\..*|node_modules|tests?|__tests__)$/;
 
-/** Every task and flow that these files and folders hold. Each of them must hold at least one. */
+/**
+ * Returns every task and flow in these files and folders. Each path must hold at least one. The flow files in
+ * `except` are passed over, which lets `flow check` report their problems itself.
+ */
 export async function loadTasks(paths: readonly string[], except: readonly string[] = []): Promise<Task[]> {
   const found = new Map<string, { task: Task; file: string }>();
   const add = (task: Task, file: string): void => {
@@ -38,17 +43,20 @@ export async function loadTasks(paths: readonly string[], except: readonly strin
       }
     }
     if (!exportsAny) {
-      throw wrongCall(`${path} exports no task. Write: export const name = task({ name, run }).`);
+      throw usageError(`${path} exports no task. Write: export const name = task({ name, run }).`);
     }
   }
   if (flowFiles.length > 0) {
-    const { checkFiles, flowOf, isCertain, refuseFaults } = await import('../flow/files.js');
-    for (const file of refuseFaults(await checkFiles(flowFiles, knownFrom(all())), isCertain))
+    const { checkFiles, flowOf, isCertain, refuseProblems } = await import('../flow/files.js');
+    for (const file of refuseProblems(await checkFiles(flowFiles, knownFromTasks(all())), isCertain))
       add(flowOf(file), file.path);
   }
   return all();
 }
 
+/**
+ * Returns the path if it is a module or a flow file. For a folder, returns such files at any depth, apart from tests.
+ */
 export async function modulesAt(path: string): Promise<string[]> {
   try {
     if ((await stat(path)).isDirectory()) return await modulesIn(path);
@@ -56,7 +64,7 @@ export async function modulesAt(path: string): Promise<string[]> {
     throw cannotRead((error as NodeJS.ErrnoException).path ?? path, error);
   }
   if (MODULE.test(path) || isFlowFile(path)) return [path];
-  throw wrongCall(
+  throw usageError(
     `${path} is not a module. Give a .ts or .js file, a flow in YAML or JSON, or a folder of them.`,
   );
 }
@@ -76,11 +84,11 @@ export async function exportsOf(file: string): Promise<unknown[]> {
   try {
     return await importExports(pathToFileURL(resolve(file)).href);
   } catch (error) {
-    throw wrongCall(`Cannot load ${file}: ${await explainLoadFailure(file, error)}`);
+    throw usageError(`Cannot load ${file}: ${await explainLoadFailure(file, error)}`);
   }
 }
 
 function nameClash(name: string, first: string, second: string): Error {
   const places = first === second ? `both in ${first}` : `in ${first} and ${second}`;
-  return wrongCall(`Two tasks are named ${JSON.stringify(name)}, ${places}. Rename one of them.`);
+  return usageError(`Two tasks are named ${JSON.stringify(name)}, ${places}. Rename one of them.`);
 }

@@ -1,12 +1,17 @@
+// The flags that set a task's push options, which `push`, `run` and `schedule add` share.
 import { Option, type Command } from 'commander';
-import type { PushSpec } from '../../src/core/backend.js';
-import { checkName, optional, show } from '../../src/core/checks.js';
-import { defined } from '../../src/core/collections.js';
-import { idMaker } from '../../src/core/ids.js';
-import { parsePushSettings, type PushOptions } from '../../src/core/push-options.js';
-import type { Metadata } from '../../src/core/record.js';
-import type { RetryOptions } from '../../src/core/retry.js';
-import { inUserTerms, wrongCall, type Labels } from '../failure.js';
+import {
+  checkName,
+  withoutUndefined,
+  createIdGenerator,
+  optional,
+  parsePushSettings,
+  show,
+  type Metadata,
+  type PushSpec,
+} from '../../src/for-cli/basics.js';
+import type { PushOptions, RetryOptions } from '../../src/index.js';
+import { inUserTerms, usageError, type OptionLabels } from '../failure.js';
 import { numeric, repeated } from './flag-values.js';
 import { readJson } from './read-json.js';
 
@@ -39,15 +44,18 @@ const FLAG_OF_OPTION = {
   'retry.jitter': '--retry-jitter',
 };
 
-/** `root` is where the library has the push options, such as `schedule.options`. */
-export function pushLabels(root: string): Labels {
+/**
+ * Returns the flag for each push option. `root` is the options' path in the library's errors, such as
+ * `schedule.options`.
+ */
+export function pushLabels(root: string): OptionLabels {
   return Object.fromEntries(Object.entries(FLAG_OF_OPTION).map(([name, flag]) => [`${root}.${name}`, flag]));
 }
 
 export function addPushFlags(command: Command): Command {
   command
     .optionsGroup('Task options:')
-    .option('--id <id>', 'your own id; pushing it again changes nothing')
+    .option('--id <id>', 'your own id for the task; pushing the same task again changes nothing')
     .option('--delay <duration>', 'start no sooner than this long from now')
     .addOption(
       new Option('--at <time>', 'start no sooner than this, such as 2030-01-31T09:00:00Z')
@@ -57,20 +65,28 @@ export function addPushFlags(command: Command): Command {
   return addTaskFlags(command);
 }
 
-/** The push options that the tasks of a schedule can have too. */
+/** Adds the flags for those push options that the tasks of a schedule can have too. */
 export function addTaskFlags(command: Command): Command {
   return command
     .optionsGroup('Task options:')
-    .option('--expires-in <duration>', 'fail if it is still waiting after this long')
-    .option('--priority <n>', 'higher runs first (default: 0)', numeric)
+    .option('--expires-in <duration>', 'fail the task if it is still waiting after this long')
+    .option('--priority <n>', 'a task with a higher priority starts first (default: 0)', numeric)
     .option('--key <key>', 'tasks that share a key run one at a time, in order')
     .option('--timeout <duration>', 'the longest that one attempt may take')
     .option('--attempts <n>', "attempts in all; replaces the task's own retry", numeric)
     .option('--retry-delay <duration>', 'the wait before the second attempt')
-    .option('--retry-factor <n>', 'each further wait is this many times the last', numeric)
-    .option('--retry-max-delay <duration>', 'no wait is longer than this')
-    .option('--retry-jitter <share>', 'move each wait by up to this share, from 0 to 1', numeric)
-    .option('--metadata <name=value>', 'reaches the handler as ctx.metadata; repeatable', repeated)
+    .option('--retry-factor <n>', 'each further wait between attempts is this many times the last', numeric)
+    .option('--retry-max-delay <duration>', 'the longest wait between attempts')
+    .option(
+      '--retry-jitter <share>',
+      'move each wait between attempts at random by up to this share, from 0 to 1',
+      numeric,
+    )
+    .option(
+      '--metadata <name=value>',
+      'a name and a text that the handler gets in ctx.metadata; repeatable',
+      repeated,
+    )
     .option('--flow-version <n>', 'for a flow: the version to run (default: the latest)', numeric)
     .option('--target <node>', 'for a DAG: run only this node and what it needs; repeatable', repeated);
 }
@@ -78,7 +94,7 @@ export function addTaskFlags(command: Command): Command {
 export function pushOptionsOf(flags: PushFlags): PushOptions {
   const { id, delay, at, expiresIn, priority, key, timeout, flowVersion: version, target: targets } = flags;
   const metadata = optional(flags.metadata, metadataOf);
-  return defined({
+  return withoutUndefined({
     id,
     delay,
     at,
@@ -93,7 +109,7 @@ export function pushOptionsOf(flags: PushFlags): PushOptions {
   });
 }
 
-/** One checked task, from the arguments and flags of `push` or `run`. */
+/** Makes one checked task from the arguments and flags of `push` or `run`. */
 export function pushSpecOf(
   call: { type: string; input: string | undefined; flags: PushFlags },
   maxValueBytes: number,
@@ -101,7 +117,7 @@ export function pushSpecOf(
   const options = pushOptionsOf(call.flags);
   return inUserTerms(pushLabels('options'), async () => ({
     type: checkName(call.type, 'type'),
-    id: checkName(options.id ?? idMaker()(), 'options.id'),
+    id: checkName(options.id ?? createIdGenerator()(), 'options.id'),
     settings: parsePushSettings(options),
     inputJson: await readJson(call.input, 'input', maxValueBytes),
   }));
@@ -109,7 +125,7 @@ export function pushSpecOf(
 
 function retryOf(flags: PushFlags): RetryOptions | undefined {
   const { attempts, retryDelay, retryFactor, retryMaxDelay, retryJitter } = flags;
-  const waits = defined({
+  const waits = withoutUndefined({
     delay: retryDelay,
     factor: retryFactor,
     maxDelay: retryMaxDelay,
@@ -117,14 +133,14 @@ function retryOf(flags: PushFlags): RetryOptions | undefined {
   });
   if (attempts !== undefined) return { attempts, ...waits };
   if (Object.keys(waits).length === 0) return undefined;
-  throw wrongCall("The --retry-* flags need --attempts, since together they replace the task's own retry.");
+  throw usageError("The --retry-* flags need --attempts, since together they replace the task's own retry.");
 }
 
 function metadataOf(pairs: readonly string[]): Metadata {
   return Object.fromEntries(
     pairs.map((pair) => {
       const cut = pair.indexOf('=');
-      if (cut < 1) throw wrongCall(`--metadata must be name=value, not ${show(pair)}.`);
+      if (cut < 1) throw usageError(`--metadata must be name=value, not ${show(pair)}.`);
       return [pair.slice(0, cut), pair.slice(cut + 1)];
     }),
   );

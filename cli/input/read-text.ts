@@ -1,30 +1,31 @@
+// Reads users' files and stdin as text, so that every command detects encodings and words its errors in the same way.
 import { createReadStream } from 'node:fs';
 import type { Readable } from 'node:stream';
 import { getSystemErrorMap } from 'node:util';
-import { isMillraceError, messageOf, MillraceError } from '../../src/core/errors.js';
-import { wrongCall } from '../failure.js';
+import { isMillraceError, messageOf, MillraceError } from '../../src/for-cli/basics.js';
+import { usageError } from '../failure.js';
 import { note } from '../output/streams.js';
-import { Decoding } from './decoding.js';
+import { FileDecoder } from './file-decoder.js';
 
-/** Every file that the command reads comes through here, piece by piece. */
+/** Yields the decoded text of a stream, piece by piece. `name` is what messages call the stream. */
 export async function* textOf(
   source: Readable,
   name: string,
   maxBytes = Infinity,
-  tell = note,
+  warn = note,
 ): AsyncGenerator<string> {
-  const decoding = new Decoding(name, tell);
+  const decoder = new FileDecoder(name, warn);
   let size = 0;
   try {
     for await (const chunk of source as AsyncIterable<Buffer>) {
-      if ((size += chunk.length) > maxBytes)
-        throw new MillraceError('TOO_LARGE', `${name} is larger than ${maxBytes} bytes.`);
-      yield decoding.next(chunk);
+      size += chunk.length;
+      if (size > maxBytes) throw new MillraceError('TOO_LARGE', `${name} is larger than ${maxBytes} bytes.`);
+      yield decoder.next(chunk);
     }
   } catch (error) {
     throw isMillraceError(error) ? error : cannotRead(name, error);
   }
-  yield decoding.next();
+  yield decoder.next();
 }
 
 export async function readText(source: Readable, name: string, maxBytes: number): Promise<string> {
@@ -37,20 +38,21 @@ export function readTextFile(path: string, maxBytes: number, name = path): Promi
   return readText(createReadStream(path), name, maxBytes);
 }
 
-export interface Line {
-  /** From 1. */
+export interface NumberedLine {
+  /** The line's number, counted from 1. */
   readonly number: number;
   readonly text: string;
 }
 
-/** The lines that are not blank, as many at a time as have come. */
+/** Yields the lines that are not blank. Each array holds the lines that one piece of text has completed. */
 export async function* linesOf(
   pieces: AsyncIterable<string>,
   name: string,
   maxLength: number,
-): AsyncGenerator<Line[]> {
-  let [number, rest] = [0, ''];
-  const numbered = (texts: string[]): Line[] =>
+): AsyncGenerator<NumberedLine[]> {
+  let number = 0;
+  let rest = '';
+  const numbered = (texts: string[]): NumberedLine[] =>
     texts.map((text) => ({ number: ++number, text })).filter(({ text }) => text.trim() !== '');
   for await (const piece of pieces) {
     const texts = piece.split('\n');
@@ -66,10 +68,10 @@ export async function* linesOf(
 export function cannotRead(name: string, error: unknown): MillraceError {
   const { code, errno = 0 } = error as NodeJS.ErrnoException;
   const reason = code === 'EISDIR' ? 'it is a folder' : getSystemErrorMap().get(errno)?.[1];
-  return wrongCall(`Cannot read ${name}: ${reason ?? messageOf(error)}.`);
+  return usageError(`Cannot read ${name}: ${reason ?? messageOf(error)}.`);
 }
 
-/** From 1. */
+/** Returns the number of the line that holds `offset`, counted from 1. */
 export function lineAt(text: string, offset: number): number {
   return text.slice(0, offset).split('\n').length;
 }

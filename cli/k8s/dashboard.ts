@@ -1,12 +1,12 @@
 import { note, print } from '../output/streams.js';
-import { Shutdown } from '../serve/shutdown.js';
+import { ShutdownSignals } from '../serve/shutdown.js';
 import type { Settings } from '../settings/settings.js';
 import { forwardGateway } from './cluster/port-forward.js';
 import { PORTS } from './names.js';
 
-/** Keeps a local port open to the fleet's dashboard, until a signal comes. */
+/** `millrace dashboard`: forwards a local port to the fleet's dashboard until SIGINT or SIGTERM comes. */
 export async function forwardDashboard(settings: Settings, port: number): Promise<void> {
-  const shutdown = new Shutdown();
+  const shutdown = new ShutdownSignals();
   const { address, tokenCommand, close } = await forwardGateway(settings, undefined, {
     to: PORTS.http,
     from: port,

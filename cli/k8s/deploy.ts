@@ -1,10 +1,12 @@
+// `millrace deploy`: applies a fleet's objects to a cluster, waits for the rollout, and deletes the objects that the
+// fleet no longer needs. objects/ builds the objects, and bundle/ packs the code that the pods run.
 import type { V1Deployment, V1DeploymentSpec } from '@kubernetes/client-node';
-import { isMillraceError, MillraceError } from '../../src/core/errors.js';
+import { isMillraceError, MillraceError } from '../../src/for-cli/basics.js';
 import { note } from '../output/streams.js';
 import type { Settings } from '../settings/settings.js';
 import { kibibytes } from './bundle/archive.js';
 import { bundleFor } from './bundle/bundle.js';
-import { Cluster, unlessForbidden } from './cluster/cluster.js';
+import { Cluster, ignoreForbidden } from './cluster/cluster.js';
 import { DEFAULT_REPLICAS, fleetSpecOf, type FleetSpec } from './fleet-spec.js';
 import { awaitRollout } from './health/rollout.js';
 import { inventory, unusedBundles } from './inventory.js';
@@ -17,12 +19,12 @@ import { ensureSecrets } from './secrets.js';
 export interface DeployOptions {
   readonly modules: readonly string[];
   readonly force: boolean;
-  /** Absent for no wait. */
+  /** How long to wait for the rollout. It is absent with --no-wait. */
   readonly waitMs?: number;
 }
 
-/** What the cluster held of the fleet when the command began, by title. */
-type Live = ReadonlyMap<string, KubeObject>;
+/** The fleet's objects that were in the cluster when the command began, by `titleOf`. */
+type LiveObjects = ReadonlyMap<string, KubeObject>;
 
 export async function deploy(settings: Settings, { modules, force, waitMs }: DeployOptions): Promise<void> {
   const fleet = await fleetSpecOf(settings, modules);
@@ -33,19 +35,19 @@ export async function deploy(settings: Settings, { modules, force, waitMs }: Dep
 
   const objects = fleetObjects(fleet, bundle, cluster.namespace);
   await ensureNamespace(cluster);
-  const live: Live = new Map((await inventory(cluster)).map((object) => [titleOf(object), object]));
+  const live: LiveObjects = new Map((await inventory(cluster)).map((object) => [titleOf(object), object]));
   const wanted = new Set([
     ...objects.map(titleOf),
     ...secretsOf(fleet).map((part) => `Secret ${fleet.names.of(part)}`),
   ]);
   const stale = [...live.values()].filter((object) => !wanted.has(titleOf(object)));
-  // A bundle's name stands for its contents, so one that is there need not travel again.
+  // The name of a bundle's ConfigMap holds a hash of its contents, so one that exists need not be uploaded again.
   const toApply = objects.filter((object) => object.kind !== 'ConfigMap' || !live.has(titleOf(object)));
   if (!force) refuseOtherRedis(fleet, live);
-  await rehearse(cluster, toApply, live, force);
+  await dryRunAll(cluster, toApply, live, force);
 
   const checksums = await ensureSecrets(cluster, fleet);
-  // First, or two autoscalers would steer one Deployment.
+  // An old autoscaler is deleted before the new one is applied, or both would scale the same Deployment.
   await remove(cluster, stale.filter(isAutoscaler));
   let changes = 0;
   for (const object of toApply) {
@@ -69,20 +71,24 @@ export async function deploy(settings: Settings, { modules, force, waitMs }: Dep
     ...stale.filter((object) => !isBundle(object) && !isAutoscaler(object)),
     ...(await unusedBundles(cluster, stale.filter(isBundle))),
   ]);
-  announce(cluster, settings);
+  printNextSteps(cluster, settings);
 }
 
 async function ensureNamespace(cluster: Cluster): Promise<void> {
   const name = cluster.namespace;
-  // A role that is bound within one namespace may not read it, but then it exists.
-  const isAbsent = await cluster.get('Namespace', name).then((found) => !found, unlessForbidden);
+  // A role that is bound within one namespace may not read the Namespace object. The namespace must exist in that
+  // case.
+  const isAbsent = await cluster.get('Namespace', name).then((found) => !found, ignoreForbidden);
   if (!isAbsent) return;
   await cluster.apply({ apiVersion: 'v1', kind: 'Namespace', metadata: { name } });
   note(`Namespace ${name} created`);
 }
 
-/** A forgotten setting must not leave every task behind. */
-function refuseOtherRedis({ names, redis }: FleetSpec, live: Live): void {
+/**
+ * Refuses to switch between the fleet's own Redis and a managed one. A forgotten --redis would otherwise leave every
+ * task behind.
+ */
+function refuseOtherRedis({ names, redis }: FleetSpec, live: LiveObjects): void {
   const isManaged = typeof redis === 'string';
   if (!live.has(isManaged ? `StatefulSet ${names.of('redis')}` : `Secret ${names.of('redis-url')}`)) return;
   const change = isManaged
@@ -94,11 +100,14 @@ function refuseOtherRedis({ names, redis }: FleetSpec, live: Live): void {
   );
 }
 
-/** Has the cluster judge every object before any is changed, so that a refusal leaves no half of a deploy. */
-async function rehearse(
+/**
+ * Applies every object as a dry run before any is changed, so that a refusal does not leave half a deployment.
+ * Without `force`, it also refuses to overwrite an object that Millrace did not make.
+ */
+async function dryRunAll(
   cluster: Cluster,
   objects: readonly KubeObject[],
-  live: Live,
+  live: LiveObjects,
   force: boolean,
 ): Promise<void> {
   for (const object of objects) {
@@ -107,7 +116,8 @@ async function rehearse(
       const advice = 'Choose another --fleet name, or take it over with --force.';
       throw new MillraceError('CONFLICT', `${title} exists, and Millrace did not make it. ${advice}`);
     }
-    // KEDA's own check wants the Deployment to be there, and no other autoscaler.
+    // A ScaledObject would fail the dry run, because KEDA demands that the Deployment exists and has no other
+    // autoscaler.
     if (object.kind === 'ScaledObject') continue;
     await cluster.apply(asApplied(object), { force, dryRun: true }).catch((error: unknown) => {
       throw withAdvice(error, object);
@@ -129,7 +139,11 @@ function withAdvice(error: unknown, { kind }: KubeObject): unknown {
   return new MillraceError('CONFLICT', `The volume of a running Redis cannot be changed. ${advice}`);
 }
 
-/** `replicas` is left out and set apart. Were it applied once, leaving it to an autoscaler would reset it to 1. */
+/**
+ * Returns an object as it is sent to the cluster. Its pod template gets the checksum of the Secrets that it reads. A
+ * Deployment loses `replicas`, which `setReplicas` sets separately. If the field were applied once and later left to
+ * an autoscaler, Kubernetes would reset it to 1.
+ */
 function asApplied(object: KubeObject, checksums?: Record<string, string>): KubeObject {
   if (object.kind !== 'Deployment' && object.kind !== 'StatefulSet') return object;
   const { template, replicas, ...rest } = object.spec as V1DeploymentSpec;
@@ -142,7 +156,10 @@ function asApplied(object: KubeObject, checksums?: Record<string, string>): Kube
   return { ...object, spec: { ...rest, ...kept, template: { ...template, metadata } } };
 }
 
-/** A count that the user did not give stays as `scale` or an autoscaler left it. */
+/**
+ * Sets a Deployment's number of pods, and returns whether it changed. If the user gave no number, an existing
+ * Deployment keeps the one that `millrace scale` or an autoscaler set.
+ */
 async function setReplicas(
   cluster: Cluster,
   fleet: FleetSpec,
@@ -153,7 +170,8 @@ async function setReplicas(
   const current = (applied as V1Deployment).spec?.replicas;
   const autoscaling = role === 'worker' ? fleet.autoscaling : undefined;
   let count = fleet.replicas[role] ?? (isNew ? DEFAULT_REPLICAS : current);
-  // A HorizontalPodAutoscaler leaves a Deployment without pods alone.
+  // A HorizontalPodAutoscaler does not scale up a Deployment that has no pods, so such a Deployment is set to the
+  // minimum.
   if (autoscaling) count = isNew || current === 0 ? Math.max(autoscaling.min, Number(isNew)) : current;
   if (count === undefined || count === current) return false;
   await cluster.scale(applied.metadata.name, count);
@@ -161,7 +179,10 @@ async function setReplicas(
   return true;
 }
 
-/** A generation counts only what was asked for, while a resource version moves with the status too. */
+/**
+ * Returns a value that changes when an object is modified. The generation is preferred, because the resource version
+ * also changes with the object's status.
+ */
 function versionOf({ metadata }: KubeObject): unknown {
   return metadata.generation ?? metadata.resourceVersion;
 }
@@ -177,7 +198,7 @@ async function remove(cluster: Cluster, objects: readonly KubeObject[]): Promise
   }
 }
 
-function announce({ names, namespace }: Cluster, settings: Settings): void {
+function printNextSteps({ names, namespace }: Cluster, settings: Settings): void {
   const chosen = (['fleet', 'context'] as const).filter((name) => settings.text(name));
   const flags = [`--namespace ${namespace}`, ...chosen.map((name) => `--${name} ${settings.text(name)}`)];
   const gateway = names.of('gateway');

@@ -1,6 +1,7 @@
+// `millrace destroy`: deletes a fleet's objects. The Deployments go first, so that Redis is still there while the
+// workers finish their tasks.
 import { createInterface } from 'node:readline';
-import { sleep } from '../../src/core/async.js';
-import { MillraceError } from '../../src/core/errors.js';
+import { MillraceError, sleep } from '../../src/for-cli/basics.js';
 import { note } from '../output/streams.js';
 import { counted } from '../output/text.js';
 import type { Settings } from '../settings/settings.js';
@@ -13,7 +14,7 @@ const POLL_MS = 500;
 export interface DestroyOptions {
   readonly yes: boolean;
   readonly deleteData: boolean;
-  /** How long Redis is kept for the pods that drain. Absent for no wait. */
+  /** How long to keep Redis for the workers that are still finishing tasks. It is absent with --no-wait. */
   readonly waitMs?: number;
 }
 
@@ -26,19 +27,19 @@ export async function destroy(
     inventory(cluster),
     inventory(cluster, ['PersistentVolumeClaim']),
   ]);
-  const doomed = deleteData ? [...made, ...volumes] : made;
-  if (doomed.length === 0) note(`There is no fleet ${cluster.names.fleet} in ${cluster.place}.`);
+  const toDelete = deleteData ? [...made, ...volumes] : made;
+  if (toDelete.length === 0) note(`There is no fleet ${cluster.names.fleet} in ${cluster.place}.`);
   else {
     note(`This deletes from ${cluster.place}:`);
-    for (const object of doomed) note(`  ${titleOf(object)}`);
+    for (const object of toDelete) note(`  ${titleOf(object)}`);
     if (deleteData && volumes.length > 0) note('Every task and result in its Redis goes with the volume.');
     if (!yes) await confirm(cluster.names.fleet);
 
     const goesFirst = ({ kind }: KubeObject): boolean => kind === 'Deployment' || AUTOSCALERS.includes(kind);
-    for (const object of doomed.filter(goesFirst)) await cluster.delete(object);
+    for (const object of toDelete.filter(goesFirst)) await cluster.delete(object);
     if (waitMs !== undefined) await awaitDrain(cluster, waitMs);
-    for (const object of doomed.filter((object) => !goesFirst(object))) await cluster.delete(object);
-    note(`Deleted ${counted(doomed.length, 'object')}.`);
+    for (const object of toDelete.filter((object) => !goesFirst(object))) await cluster.delete(object);
+    note(`Deleted ${counted(toDelete.length, 'object')}.`);
   }
   for (const volume of deleteData ? [] : volumes) {
     note(`${titleOf(volume)} is kept, with the tasks, for the next deploy. --delete-data deletes it.`);
@@ -58,13 +59,16 @@ async function confirm(fleet: string): Promise<void> {
   );
 }
 
-/** Workers need Redis to record what they were running. */
+/** Waits up to `ms` for the worker pods to go. They need Redis to record the outcomes of their last tasks. */
 async function awaitDrain(cluster: Cluster, ms: number): Promise<void> {
   const deadline = performance.now() + ms;
   const query = { labelSelector: cluster.names.selector('worker') };
-  for (let told = 0; performance.now() < deadline; await sleep(POLL_MS)) {
+  let printedCount = 0;
+  while (performance.now() < deadline) {
     const { length } = await cluster.list('Pod', query, { metadataOnly: true });
     if (length === 0) return;
-    if (length !== told) note(`Waiting for ${counted((told = length), 'worker')} to drain.`);
+    if (length !== printedCount) note(`Waiting for ${counted(length, 'worker')} to drain.`);
+    printedCount = length;
+    await sleep(POLL_MS);
   }
 }

@@ -1,21 +1,33 @@
+// Checks the settings of `deploy` and `manifests`, fills in the defaults, and gives the result as a `FleetSpec`.
 import { sep } from 'node:path';
-import { checkChoice, checkInteger, optional, show } from '../../src/core/checks.js';
-import { parseDuration } from '../../src/core/duration.js';
-import { DEFAULT_GRACE_MS } from '../../src/core/limits.js';
-import { parseQueueOptions } from '../../src/queue-options.js';
-import { addressOf, parseRedisUrl } from '../../src/redis/url.js';
-import { wrongCall } from '../failure.js';
-import { SERVING, SETTING_NAMES, variableOf, WORKING, type SettingName } from '../settings/catalog.js';
+import {
+  checkChoice,
+  checkInteger,
+  DEFAULT_GRACE_MS,
+  optional,
+  parseDuration,
+  show,
+} from '../../src/for-cli/basics.js';
+import { addressOf, parseQueueOptions, parseRedisUrl } from '../../src/for-cli/options.js';
+import { usageError } from '../failure.js';
+import {
+  PROCESS_SETTINGS,
+  SETTING_NAMES,
+  variableOf,
+  WORKER_SETTINGS,
+  type SettingName,
+} from '../settings/catalog.js';
 import { redisUrlOf, withQueueOptions } from '../settings/queue-settings.js';
 import type { Settings } from '../settings/settings.js';
-import { Names } from './names.js';
+import { FleetNames } from './names.js';
 
 export const DEFAULT_REPLICAS = 2;
 export const MAX_REPLICAS = 10_000;
 
-/** Linux starts no program that has a variable of 128 KiB. */
+/** Linux refuses to start a program that has an environment variable of 128 KiB or more. */
 const MAX_VARIABLE_BYTES = 127 * 1024;
 const BYTE_UNITS: Record<string, number> = { M: 1e6, G: 1e9, T: 1e12, Mi: 2 ** 20, Gi: 2 ** 30, Ti: 2 ** 40 };
+/** The forms that a setting's value can be required to have, each as a pattern and its description for a message. */
 const FORMS = {
   size: [/^(?!0+(\.0+)?\D*$)\d+(\.\d+)?[MGT]i?$/, 'a size such as 512Mi or 2Gi'],
   cpu: [/^(?!0+(\.0+)?m?$)(\d+m|\d+(\.\d{1,3})?)$/, 'a share of a core such as 250m, 0.5 or 2'],
@@ -30,10 +42,11 @@ export interface Autoscaling {
   readonly by: 'cpu' | 'backlog';
   readonly min: number;
   readonly max: number;
-  /** Percent of the requested CPU, or tasks for each worker. */
+  /** The load to aim for: a percentage of the requested CPU, or a number of tasks for each worker. */
   readonly target: number;
 }
 
+/** A Redis that is deployed as part of the fleet. */
 export interface OwnRedis {
   readonly image: string;
   readonly memory: string;
@@ -42,59 +55,66 @@ export interface OwnRedis {
   readonly storageClass?: string;
 }
 
-/** Everything that decides a fleet's objects, checked. */
+/** The checked settings that decide what a fleet's objects contain. */
 export interface FleetSpec {
-  readonly names: Names;
-  /** Paths on this machine or, with `image`, inside it. */
+  readonly names: FleetNames;
+  /** The paths of the user's modules. They are on this machine, or inside `image` if that is given. */
   readonly modules: readonly string[];
   readonly image?: string;
   readonly gatewayImage?: string;
   readonly nodeImage: string;
   readonly pullSecrets: readonly string[];
   readonly serviceAccount?: string;
-  /** Absent where the user has not chosen. */
+  /** The numbers of pods. A number is absent if the user has not given it. */
   readonly replicas: { readonly worker?: number; readonly gateway?: number };
   readonly autoscaling?: Autoscaling;
   readonly cpu: string;
   readonly memory: string;
   readonly graceMs: number;
+  /** The environment variables that the settings give to each kind of pod. */
   readonly variables: Record<'worker' | 'gateway', ReadonlyMap<string, string>>;
   readonly envSecrets: readonly string[];
-  /** The URL of a managed one, or the fleet's own. */
+  /** The URL of a managed Redis, or the description of the fleet's own. */
   readonly redis: string | OwnRedis;
 }
 
 export async function fleetSpecOf(settings: Settings, modulesGiven: readonly string[]): Promise<FleetSpec> {
-  const names = new Names(settings);
-  const image = formed(settings, 'image', 'image');
+  const names = new FleetNames(settings);
+  const image = settingInForm(settings, 'image', 'image');
   const modules =
     modulesGiven.length > 0 ? modulesGiven : settings.list('modules', { asWritten: image !== undefined });
   if (modules.length === 0) {
-    throw wrongCall(
+    throw usageError(
       'Name the modules that export the tasks, such as tasks.ts, here or as modules in millrace.yaml.',
     );
   }
-  // What a pod would refuse is refused here.
+  // The queue's options are checked here, so that a mistake is reported now and not by a pod that keeps crashing.
   await withQueueOptions(settings, parseQueueOptions);
   const autoscaling = autoscalingOf(settings);
-  const passedOn = (chosen: readonly SettingName[]): [string, string][] =>
+  const asVariables = (chosen: readonly SettingName[]): [string, string][] =>
     chosen.flatMap((name) => optional(settings.text(name), (text) => [[variableOf(name), text]]) ?? []);
   return {
     names,
     modules: image ? modules.map((path) => path.replaceAll(sep, '/')) : modules,
     image,
-    gatewayImage: formed(settings, 'gatewayImage', 'image'),
-    nodeImage: formed(settings, 'nodeImage', 'image') ?? 'node:24-slim',
+    gatewayImage: settingInForm(settings, 'gatewayImage', 'image'),
+    nodeImage: settingInForm(settings, 'nodeImage', 'image') ?? 'node:24-slim',
     pullSecrets: objectNames(settings, 'pullSecret'),
-    serviceAccount: formed(settings, 'serviceAccount', 'name'),
-    replicas: { worker: count(settings, 'workers', 0), gateway: count(settings, 'gateways', 1) },
+    serviceAccount: settingInForm(settings, 'serviceAccount', 'name'),
+    replicas: {
+      worker: countSetting(settings, 'workers', 0),
+      gateway: countSetting(settings, 'gateways', 1),
+    },
     autoscaling,
-    cpu: formed(settings, 'cpu', 'cpu') ?? '250m',
-    memory: formed(settings, 'memory', 'size') ?? '512Mi',
+    cpu: settingInForm(settings, 'cpu', 'cpu') ?? '250m',
+    memory: settingInForm(settings, 'memory', 'size') ?? '512Mi',
     graceMs: parseDuration(settings.text('grace') ?? DEFAULT_GRACE_MS, settings.label('grace')),
     variables: {
-      gateway: new Map(passedOn(SERVING)),
-      worker: new Map([...passedOn([...WORKING, ...SERVING]), ...userVariables(settings)]),
+      gateway: new Map(asVariables(PROCESS_SETTINGS)),
+      worker: new Map([
+        ...asVariables([...WORKER_SETTINGS, ...PROCESS_SETTINGS]),
+        ...userVariables(settings),
+      ]),
     },
     envSecrets: objectNames(settings, 'envSecret'),
     redis: (await managedRedis(settings)) ?? ownRedis(settings),
@@ -107,11 +127,11 @@ export function bytesOf(size: string): number {
 
 function checkForm(text: string, form: keyof typeof FORMS, label: string): string {
   const [pattern, description] = FORMS[form];
-  if (!pattern.test(text)) throw wrongCall(`${label} must be ${description}, not ${show(text)}.`);
+  if (!pattern.test(text)) throw usageError(`${label} must be ${description}, not ${show(text)}.`);
   return text;
 }
 
-function formed(settings: Settings, name: SettingName, form: keyof typeof FORMS): string | undefined {
+function settingInForm(settings: Settings, name: SettingName, form: keyof typeof FORMS): string | undefined {
   return optional(settings.text(name), (text) => checkForm(text, form, settings.label(name)));
 }
 
@@ -119,7 +139,7 @@ function objectNames(settings: Settings, name: SettingName): string[] {
   return [...new Set(settings.list(name))].map((text) => checkForm(text, 'name', settings.label(name)));
 }
 
-function count(settings: Settings, name: SettingName, min: number): number | undefined {
+function countSetting(settings: Settings, name: SettingName, min: number): number | undefined {
   return optional(settings.number(name), (n) => checkInteger(n, settings.label(name), min, MAX_REPLICAS));
 }
 
@@ -127,18 +147,19 @@ function autoscalingOf(settings: Settings): Autoscaling | undefined {
   const choices = ['off', 'cpu', 'backlog'] as const;
   const by = checkChoice(settings.text('autoscale') ?? 'off', choices, settings.label('autoscale'));
   const unused: SettingName[] = by === 'off' ? ['minWorkers', 'maxWorkers', 'autoscaleTarget'] : ['workers'];
-  // One that a higher level overrules, as `--autoscale off` does to a file, is no mistake.
-  const stray = unused.find((name) => settings.level(name) >= Math.max(1, settings.level('autoscale')));
-  if (stray) {
+  // An unused setting is no mistake if `autoscale` comes from a higher level, as when `--autoscale off` overrides a
+  // file.
+  const misplaced = unused.find((name) => settings.level(name) >= Math.max(1, settings.level('autoscale')));
+  if (misplaced) {
     const advice = by === 'off' ? 'needs --autoscale cpu or backlog' : 'does not go with --autoscale';
-    throw wrongCall(`${settings.label(stray)} ${advice}.`);
+    throw usageError(`${settings.label(misplaced)} ${advice}.`);
   }
   if (by === 'off') return undefined;
-  // Without a pod there is no CPU to measure.
-  const min = count(settings, 'minWorkers', by === 'cpu' ? 1 : 0) ?? 1;
-  const max = count(settings, 'maxWorkers', Math.max(min, 1)) ?? Math.max(min, 10);
-  const usual = by === 'cpu' ? 75 : (settings.number('concurrency') ?? 16);
-  return { by, min, max, target: count(settings, 'autoscaleTarget', 1) ?? usual };
+  // Scaling by CPU needs at least one pod, since there is otherwise nothing to measure.
+  const min = countSetting(settings, 'minWorkers', by === 'cpu' ? 1 : 0) ?? 1;
+  const max = countSetting(settings, 'maxWorkers', Math.max(min, 1)) ?? Math.max(min, 10);
+  const defaultTarget = by === 'cpu' ? 75 : (settings.number('concurrency') ?? 16);
+  return { by, min, max, target: countSetting(settings, 'autoscaleTarget', 1) ?? defaultTarget };
 }
 
 function userVariables(settings: Settings): [string, string][] {
@@ -147,10 +168,10 @@ function userVariables(settings: Settings): [string, string][] {
     // The value may be a secret, so no message repeats it.
     const [, name, value] = /^([a-z_][\w.-]*)=(.*)$/is.exec(entry) ?? [];
     if (name === undefined || value!.includes('\0') || !value!.isWellFormed()) {
-      throw wrongCall(`${settings.label('env')} must be NAME=text, with letters, digits and _ in the name.`);
+      throw usageError(`${settings.label('env')} must be NAME=text, with letters, digits and _ in the name.`);
     }
     if (reserved.includes(name)) {
-      throw wrongCall(
+      throw usageError(
         `${settings.label('env')} cannot set ${name}, which is Millrace's own. Use its setting.`,
       );
     }
@@ -162,13 +183,13 @@ async function managedRedis(settings: Settings): Promise<string | undefined> {
   const url = await redisUrlOf(settings);
   if (url === undefined) return undefined;
   if (Buffer.byteLength(url) > MAX_VARIABLE_BYTES) {
-    const problem = 'is too long for a variable of a pod once its certificates are in it';
-    throw wrongCall(`${settings.label('redis')} ${problem}. Give tlsCa only the authority of this Redis.`);
+    const reason = 'is too long for a variable of a pod once its certificates are in it';
+    throw usageError(`${settings.label('redis')} ${reason}. Give tlsCa only the authority of this Redis.`);
   }
   const parsed = parseRedisUrl(url);
   const address = parsed.kind === 'socket' ? 'a socket' : addressOf(parsed.hosts);
   if (parsed.kind === 'socket' || /(^|,)(localhost|127\.[\d.]+|\[::1\]):/i.test(address)) {
-    throw wrongCall(
+    throw usageError(
       `${settings.label('redis')} names ${address}, which in a pod is the pod itself. ` +
         'Give a Redis that the cluster can reach, or none to have one deployed.',
     );
@@ -179,10 +200,10 @@ async function managedRedis(settings: Settings): Promise<string | undefined> {
 function ownRedis(settings: Settings): OwnRedis {
   const fsync = settings.text('redisFsync') ?? 'always';
   return {
-    image: formed(settings, 'redisImage', 'image') ?? 'redis:7.4',
-    memory: formed(settings, 'redisMemory', 'size') ?? '1Gi',
+    image: settingInForm(settings, 'redisImage', 'image') ?? 'redis:7.4',
+    memory: settingInForm(settings, 'redisMemory', 'size') ?? '1Gi',
     fsync: checkChoice(fsync, ['always', 'everysec'], settings.label('redisFsync')),
-    storage: formed(settings, 'redisStorage', 'size') ?? '8Gi',
-    storageClass: formed(settings, 'storageClass', 'name'),
+    storage: settingInForm(settings, 'redisStorage', 'size') ?? '8Gi',
+    storageClass: settingInForm(settings, 'storageClass', 'name'),
   };
 }

@@ -1,7 +1,7 @@
 import type { V1ObjectMeta } from '@kubernetes/client-node';
-import type { Names } from './names.js';
+import type { FleetNames } from './names.js';
 
-/** Every kind of object that the commands touch: its API version, and its name in a URL. */
+/** Every kind of Kubernetes object that the commands use, with its API version and its name in a URL. */
 export const KINDS = {
   Namespace: ['v1', 'namespaces'],
   Secret: ['v1', 'secrets'],
@@ -20,27 +20,36 @@ export const KINDS = {
   ScaledObject: ['keda.sh/v1alpha1', 'scaledobjects'],
 } as const;
 
-export type Kind = keyof typeof KINDS;
+export type KubeKind = keyof typeof KINDS;
 
-export const AUTOSCALERS: readonly Kind[] = ['ScaledObject', 'HorizontalPodAutoscaler'];
+export const AUTOSCALERS: readonly KubeKind[] = ['ScaledObject', 'HorizontalPodAutoscaler'];
 
 export interface KubeObject {
   apiVersion: string;
-  kind: Kind;
+  kind: KubeKind;
   metadata: V1ObjectMeta & { name: string };
   spec?: object;
 }
 
-/** The head of one of the fleet's objects. */
-export function head(kind: Kind, names: Names, component: string, part = component): KubeObject {
+/**
+ * Returns the `apiVersion`, `kind` and `metadata` of one of the fleet's objects. `part` is the end of the object's
+ * name.
+ */
+export function objectHeader(
+  kind: KubeKind,
+  names: FleetNames,
+  component: string,
+  part = component,
+): KubeObject {
   const metadata = { name: names.of(part), namespace: names.namespace, labels: names.labels(component) };
   return { apiVersion: KINDS[kind][0], kind, metadata };
 }
 
+/** Returns an object's kind and name, such as `Deployment millrace-worker`, for messages and as a key. */
 export function titleOf({ kind, metadata }: KubeObject): string {
   return `${kind} ${metadata.name}`;
 }
 
-export function belongsToKeda(kind: Kind): boolean {
+export function belongsToKeda(kind: KubeKind): boolean {
   return KINDS[kind][0].startsWith('keda.sh/');
 }

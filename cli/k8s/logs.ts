@@ -1,9 +1,9 @@
+// `millrace logs`: prints the logs of one component's pods, with the pod's name at the start of each line.
 import { createInterface } from 'node:readline';
 import type { V1Pod } from '@kubernetes/client-node';
-import { sleep } from '../../src/core/async.js';
-import { isMillraceError, messageOf } from '../../src/core/errors.js';
+import { isMillraceError, messageOf, sleep } from '../../src/for-cli/basics.js';
 import { EXIT_FAILED } from '../failure.js';
-import { note, printInTurn } from '../output/streams.js';
+import { note, printWithBackpressure } from '../output/streams.js';
 import { printable } from '../output/text.js';
 import type { Settings } from '../settings/settings.js';
 import { Cluster } from './cluster/cluster.js';
@@ -12,7 +12,7 @@ import type { Pod } from './health/workloads.js';
 import { inventory } from './inventory.js';
 import type { Component } from './names.js';
 
-const LOOK_FOR_PODS_MS = 1000;
+const POD_POLL_MS = 1000;
 
 export interface LogOptions {
   readonly component: Component;
@@ -45,37 +45,48 @@ export async function printLogs(
   }
 }
 
-/** Follows every container that runs, and those that a rollout or a restart brings later, until interrupted. */
+/**
+ * Follows every running container until the command is interrupted, also those that a rollout or a restart starts
+ * later.
+ */
 async function followPods(
   cluster: Cluster,
   first: Pod[],
   listPods: () => Promise<Pod[]>,
   range: object,
 ): Promise<never> {
-  const runOf = (pod: Pod): string => `${pod.metadata.uid}/${containerStatus(pod)?.restartCount}`;
-  /** For each run of a container: whether its log is open, or when it broke off. */
-  const runs = new Map<string, 'open' | Date>();
-  for (let pods = first; ; pods = await listPods().catch((error: unknown) => keepIfAway(error, pods))) {
+  const containerKeyOf = (pod: Pod): string => `${pod.metadata.uid}/${containerStatus(pod)?.restartCount}`;
+  /**
+   * For each start of a container, this holds `open` while its log is being read, and otherwise the time when the log
+   * broke off.
+   */
+  const containers = new Map<string, 'open' | Date>();
+  for (
+    let pods = first;
+    ;
+    pods = await listPods().catch((error: unknown) => keepIfUnavailable(error, pods))
+  ) {
     for (const pod of pods) {
-      const [run, state] = [runOf(pod), containerStatus(pod)?.state];
-      const known = runs.get(run);
+      const key = containerKeyOf(pod);
+      const state = containerStatus(pod)?.state;
+      const known = containers.get(key);
       if (known === 'open' || !(state?.running ?? (!known && state?.terminated))) continue;
-      runs.set(run, 'open');
-      // Proxies and kubelets close a quiet stream. It is taken up again where it ended.
+      containers.set(key, 'open');
+      // Proxies and kubelets close a quiet stream, so a log that broke off is opened again from that time.
       const from = known ? { sinceTime: known.toISOString() } : pods === first ? range : {};
       void copyLog(cluster, pod, { ...from, follow: true })
         .catch((error: unknown) => {
           if (isMillraceError(error) && !known) reportFailure(error);
         })
-        .finally(() => runs.set(run, new Date()));
+        .finally(() => containers.set(key, new Date()));
     }
-    const present = new Set(pods.map(runOf));
-    for (const run of runs.keys()) if (!present.has(run)) runs.delete(run);
-    await sleep(LOOK_FOR_PODS_MS);
+    const present = new Set(pods.map(containerKeyOf));
+    for (const key of containers.keys()) if (!present.has(key)) containers.delete(key);
+    await sleep(POD_POLL_MS);
   }
 }
 
-function keepIfAway(error: unknown, pods: Pod[]): Pod[] {
+function keepIfUnavailable(error: unknown, pods: Pod[]): Pod[] {
   if (!isMillraceError(error, 'UNAVAILABLE')) throw error;
   return pods;
 }
@@ -83,11 +94,11 @@ function keepIfAway(error: unknown, pods: Pod[]): Pod[] {
 async function copyLog(cluster: Cluster, pod: Pod, query: object): Promise<void> {
   const input = await cluster.log(pod.metadata.name, { container: containerOf(pod), ...query });
   for await (const line of createInterface({ input, crlfDelay: Infinity })) {
-    await printInTurn(`${pod.metadata.name} ${printable(line)}`);
+    await printWithBackpressure(`${pod.metadata.name} ${printable(line)}`);
   }
 }
 
-/** One pod's failure does not hide the logs of the others. */
+/** Reports that one pod's log cannot be read. It does not throw, so the logs of the other pods are still printed. */
 function reportFailure(error: unknown): void {
   note(`millrace: ${messageOf(error)}`);
   process.exitCode = EXIT_FAILED;

@@ -1,5 +1,6 @@
+// `millrace manifests`: prints a fleet's objects as YAML, without contacting a cluster.
 import { Document, Scalar, visit } from 'yaml';
-import { wrongCall } from '../failure.js';
+import { usageError } from '../failure.js';
 import { print } from '../output/streams.js';
 import type { Settings } from '../settings/settings.js';
 import { bundleFor } from './bundle/bundle.js';
@@ -9,15 +10,18 @@ import { fleetObjects } from './objects/fleet-objects.js';
 import { SECRET_KEYS, secretsOf } from './objects/pod.js';
 import { escapeForYaml } from './yaml-text.js';
 
-/** What no YAML reader takes for anything but text. */
+/** Matches a string that needs no quotes, because no YAML reader would take it for anything but text. */
 const PLAIN = /^(?!(y|n|yes|no|on|off|true|false|null)$)[a-z/][\w./-]*(:[\w./-]+)*$/i;
+/** Matches several lines of printable ASCII, which are easier to read as a YAML block. */
 const SCRIPT = /^[!-~][ -~]*\n[\n -~]*$/;
 
 export async function printManifests(settings: Settings, modules: readonly string[]): Promise<void> {
   const fleet = await fleetSpecOf(settings, modules);
   const { namespace } = fleet.names;
   if (fleet.autoscaling?.by === 'backlog' && namespace === undefined) {
-    throw wrongCall("--autoscale backlog needs --namespace here, since it is part of the gateway's address.");
+    throw usageError(
+      "--autoscale backlog needs --namespace here, since it is part of the gateway's address.",
+    );
   }
   const objects = fleetObjects(fleet, await bundleFor(fleet), namespace ?? 'default');
   print([secretsNotice(fleet), ...objects.map(toYaml)].join('---\n').trimEnd());

@@ -1,5 +1,5 @@
-import { checkInteger } from '../../src/core/checks.js';
-import { MillraceError } from '../../src/core/errors.js';
+// `millrace scale`: sets the number of worker or gateway pods.
+import { checkInteger, MillraceError } from '../../src/for-cli/basics.js';
 import { numeric } from '../input/flag-values.js';
 import { note } from '../output/streams.js';
 import type { Settings } from '../settings/settings.js';

@@ -1,18 +1,21 @@
+// Creates and reads the Secrets that hold a fleet's tokens, and its Redis password or URL.
 import { createHash, randomBytes } from 'node:crypto';
 import type { V1Secret } from '@kubernetes/client-node';
-import { isMillraceError, MillraceError } from '../../src/core/errors.js';
+import { isMillraceError, MillraceError } from '../../src/for-cli/basics.js';
 import { note } from '../output/streams.js';
 import type { Cluster } from './cluster/cluster.js';
 import type { FleetSpec } from './fleet-spec.js';
-import { head, type KubeObject } from './kinds.js';
+import { objectHeader, type KubeObject } from './kinds.js';
 import { SECRET_KEYS, type SecretPart } from './objects/pod.js';
 
-type Values = Record<string, string | undefined>;
+type SecretValues = Record<string, string | undefined>;
 
-/** The password goes into a URL and into Redis's configuration as it is. */
+/**
+ * The password is put into a URL and into Redis's configuration without escaping, so only these characters are safe.
+ */
 const USABLE_PASSWORD = /^[\w.~+/=-]+$/;
 
-export async function readSecret(cluster: Cluster, part: SecretPart): Promise<Values | undefined> {
+export async function readSecret(cluster: Cluster, part: SecretPart): Promise<SecretValues | undefined> {
   const secret = await cluster.get<V1Secret>('Secret', cluster.names.of(part));
   const entries = Object.entries(secret?.data ?? {});
   return (
@@ -22,33 +25,37 @@ export async function readSecret(cluster: Cluster, part: SecretPart): Promise<Va
 }
 
 /**
- * Makes the Secrets that are missing. Gives checksums for the pods' templates, so that pods roll when a value
- * that they read has changed. Those that cover a managed Redis's URL also cover a token, which keeps a weak
- * password from being guessed.
+ * Creates the Secrets that are missing. Returns a checksum for each component's pod template, so that its pods are
+ * replaced when a value that they read has changed. The checksums of the gateways and the workers also cover a random
+ * token, so a weak password in a managed Redis's URL cannot be guessed from them.
  */
 export async function ensureSecrets(cluster: Cluster, { redis }: FleetSpec): Promise<Record<string, string>> {
   const tokens = await keepOrGenerate(cluster, 'gateway');
-  let access: string;
+  let redisSecret: string;
   if (typeof redis === 'string') {
-    await cluster.apply(secretOf(cluster, 'redis-url', { url: (access = redis) }), { force: true });
+    redisSecret = redis;
+    await cluster.apply(secretOf(cluster, 'redis-url', { url: redis }), { force: true });
   } else {
-    access = (await keepOrGenerate(cluster, 'redis')).password!;
-    if (!USABLE_PASSWORD.test(access)) {
-      const problem = 'may hold only letters, digits and . _ ~ + / = -, and no line end';
-      throw new MillraceError('CONFLICT', `The password in Secret ${cluster.names.of('redis')} ${problem}.`);
+    redisSecret = (await keepOrGenerate(cluster, 'redis')).password!;
+    if (!USABLE_PASSWORD.test(redisSecret)) {
+      const rule = 'may hold only letters, digits and . _ ~ + / = -, and no line end';
+      throw new MillraceError('CONFLICT', `The password in Secret ${cluster.names.of('redis')} ${rule}.`);
     }
   }
   const checksum = (...values: unknown[]): string =>
     createHash('sha256').update(JSON.stringify(values)).digest('hex').slice(0, 16);
   return {
-    redis: checksum(access),
-    gateway: checksum(access, tokens['read-token'], tokens.token),
-    worker: checksum(access, tokens['read-token']),
+    redis: checksum(redisSecret),
+    gateway: checksum(redisSecret, tokens['read-token'], tokens.token),
+    worker: checksum(redisSecret, tokens['read-token']),
   };
 }
 
-/** Created and never applied, so that even two deploys at once cannot replace a value. */
-async function keepOrGenerate(cluster: Cluster, part: 'gateway' | 'redis'): Promise<Values> {
+/**
+ * Returns a Secret's values, and generates them if the Secret does not exist. It uses a create and never an apply, so
+ * that even two deployments at once cannot replace each other's values.
+ */
+async function keepOrGenerate(cluster: Cluster, part: 'gateway' | 'redis'): Promise<SecretValues> {
   const name = cluster.names.of(part);
   let values = await readSecret(cluster, part);
   if (!values) {
@@ -74,7 +81,7 @@ function secretOf(cluster: Cluster, part: SecretPart, values: Record<string, str
   );
   const component = part === 'gateway' ? part : 'redis';
   return {
-    ...head('Secret', cluster.names, component, part),
+    ...objectHeader('Secret', cluster.names, component, part),
     type: 'Opaque',
     data: Object.fromEntries(data),
   };

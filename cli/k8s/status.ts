@@ -2,11 +2,11 @@ import { EXIT_FAILED } from '../failure.js';
 import { printJson } from '../output/json.js';
 import { note, print } from '../output/streams.js';
 import { printTable } from '../output/table.js';
-import { roughly } from '../output/text.js';
+import { roughDuration } from '../output/text.js';
 import type { Settings } from '../settings/settings.js';
 import { Cluster } from './cluster/cluster.js';
 import { explain } from './health/explain.js';
-import { containerStatus, troubleOf } from './health/pods.js';
+import { containerStatus, healthIssueOf } from './health/pods.js';
 import { readWorkloads, type Pod } from './health/workloads.js';
 import { inventory } from './inventory.js';
 import { AUTOSCALERS } from './kinds.js';
@@ -18,7 +18,9 @@ interface PodSummary {
   createdAt: number;
 }
 
-/** Exits 1 unless every part is rolled out and ready, so that a script can ask. */
+/**
+ * `millrace status`: prints a fleet's components and pods. The exit code is 1 unless all are rolled out and ready.
+ */
 export async function printStatus(settings: Settings, json: boolean): Promise<void> {
   const cluster = await Cluster.open(settings);
   const [workloads, [autoscaler]] = await Promise.all([
@@ -61,7 +63,7 @@ export async function printStatus(settings: Settings, json: boolean): Promise<vo
     {
       POD: (pod) => pod.name,
       RESTARTS: (pod) => pod.restarts,
-      AGE: (pod) => roughly(Math.max(1000, Date.now() - pod.createdAt)),
+      AGE: (pod) => roughDuration(Math.max(1000, Date.now() - pod.createdAt)),
       STATE: (pod) => pod.state,
     },
     { lastIsProse: true },
@@ -73,7 +75,7 @@ function summarise(pod: Pod): PodSummary {
   const { name, creationTimestamp, deletionTimestamp } = pod.metadata;
   return {
     name,
-    state: deletionTimestamp ? 'draining' : (troubleOf(pod)?.text.split(': ')[0] ?? 'ready'),
+    state: deletionTimestamp ? 'draining' : (healthIssueOf(pod)?.text.split(': ')[0] ?? 'ready'),
     restarts: containerStatus(pod)?.restartCount ?? 0,
     createdAt: new Date(creationTimestamp!).getTime(),
   };

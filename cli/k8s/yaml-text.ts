@@ -1,6 +1,7 @@
 /**
- * Kubernetes reads manifests, and the JSON of an apply, as YAML 1.1. That refuses these characters or takes
- * them for line ends. They only occur within double quotes, where an escape means the same to JSON and YAML.
+ * Escapes the characters that YAML 1.1 refuses or takes for line ends. Kubernetes reads both manifests and the JSON
+ * of an apply as YAML 1.1. These characters occur only inside double quotes, where an escape means the same in JSON
+ * and YAML.
  */
 export function escapeForYaml(text: string): string {
   return text.replace(

@@ -1,19 +1,17 @@
-import { tokensOf } from '../../src/core/json-text.js';
-import type { JsonText } from '../../src/core/json.js';
-import type { RawRecord } from '../../src/core/record.js';
+// Prints JSON. Inputs and outputs are handled as text and never parsed, so a long integer keeps all its digits.
+import { jsonTokens, type JsonText, type RawRecord } from '../../src/for-cli/basics.js';
 import { print } from './streams.js';
 import { printable } from './text.js';
 
-// Neither layout parses the text, so that a long integer keeps its digits.
 export function onOneLine(json: JsonText): string {
-  return printable(Array.from(tokensOf(json)).join(''));
+  return printable(Array.from(jsonTokens(json)).join(''));
 }
 
 export function indented(json: JsonText): string {
   let text = '';
   let depth = 0;
   let previous = '';
-  for (const token of tokensOf(json)) {
+  for (const token of jsonTokens(json)) {
     const opened = previous === '{' || previous === '[';
     const closes = token === '}' || token === ']';
     depth += Number(opened) - Number(closes);
@@ -24,7 +22,7 @@ export function indented(json: JsonText): string {
   return text;
 }
 
-/** Indented for a person, on one line for a program. */
+/** Prints JSON text: indented if stdout is a terminal, and otherwise on one line. */
 export function printJsonText(json: JsonText): void {
   print(process.stdout.isTTY ? indented(json) : onOneLine(json));
 }
@@ -33,7 +31,10 @@ export function printJson(value: unknown): void {
   printJsonText(JSON.stringify(value));
 }
 
-/** An object as the library gives it: the text of a field such as `inputJson` becomes the value of `input`. */
+/**
+ * Returns an object as JSON, in the shape that the library's public API gives it. A field that holds JSON text, such
+ * as `inputJson`, is written as a field `input` with that text as its value.
+ */
 export function spliceJson(raw: object): JsonText {
   const members = Object.entries(raw).flatMap(([name, value]: [string, unknown]) => {
     const isText = name.endsWith('Json');
@@ -47,6 +48,7 @@ export function arrayJson(items: readonly JsonText[]): JsonText {
   return `[${items.join(',')}]`;
 }
 
+/** Returns a task's record as JSON, with the fields that matter most at the start. */
 export function recordJson(record: RawRecord): JsonText {
   const { id, type, state, inputJson, outputJson, progressJson, ...rest } = record;
   return spliceJson({ id, type, state, inputJson, outputJson, progressJson, ...rest });

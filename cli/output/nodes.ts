@@ -1,10 +1,11 @@
-import { clip } from '../../src/core/failure.js';
-import type { NodeRecord, Visit } from '../../src/core/flow-data.js';
-import { counted, fromNow, roughly } from './text.js';
+// Formats the nodes of a flow's run as lines of text, for `get`, `run` and `flow trail`.
+import { truncateText } from '../../src/for-cli/basics.js';
+import type { NodeRecord, Visit } from '../../src/index.js';
+import { counted, fromNow, roughDuration } from './text.js';
 
 const MAX_ERROR_LENGTH = 200;
 
-/** Every node of a run by its path, each followed by those of its sub-flow. */
+/** Yields every node of a run with its dotted path. Each node is followed by the nodes of its sub-flow. */
 export function* flatNodes(
   nodes: Record<string, NodeRecord> = {},
   prefix = '',
@@ -15,12 +16,12 @@ export function* flatNodes(
   }
 }
 
-export function visitTime({ state, startedAt, finishedAt }: NodeRecord | Visit): string | undefined {
+export function visitDuration({ state, startedAt, finishedAt }: NodeRecord | Visit): string | undefined {
   const ran = state !== 'skipped' && startedAt !== undefined && finishedAt !== undefined;
-  return ran ? roughly(finishedAt - startedAt) : undefined;
+  return ran ? roughDuration(finishedAt - startedAt) : undefined;
 }
 
-/** What there is to say of a node or of one visit, besides its state. */
+/** Describes a node, or one visit of a node, in the words that follow its state on a line. */
 function nodeSummary(node: NodeRecord | Visit): string {
   const { attempts, action, error } = node;
   const { items, signal, until } = 'visits' in node ? node : ({} as Partial<NodeRecord>);
@@ -30,11 +31,11 @@ function nodeSummary(node: NodeRecord | Visit): string {
     until !== undefined &&
       `${signal === undefined && node.state === 'waiting' ? 'wakes' : 'times out'} ${fromNow(until)}`,
     items && `${items.done}/${counted(items.total, 'item')}`,
-    visitTime(node),
+    visitDuration(node),
     visit > 1 && `visit ${visit}`,
     attempts > (items?.total ?? 1) && counted(attempts, 'attempt'),
     action !== undefined && action !== 'default' && `→ ${action}`,
-    error && clip(error.message, MAX_ERROR_LENGTH),
+    error && truncateText(error.message, MAX_ERROR_LENGTH),
   ]
     .filter(Boolean)
     .join(', ');

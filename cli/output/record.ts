@@ -1,30 +1,41 @@
-import { clip } from '../../src/core/failure.js';
-import type { JsonText } from '../../src/core/json.js';
-import type { AttemptRecord, RawRecord, ThrownError } from '../../src/core/record.js';
+// Formats a task's record for a person to read, for `get`, `list` and `watch`.
+import {
+  truncateText,
+  type AttemptRecord,
+  type JsonText,
+  type RawRecord,
+  type ThrownError,
+} from '../../src/for-cli/basics.js';
 import { indented, onOneLine } from './json.js';
 import { nodeLines } from './nodes.js';
-import { clockTime, dated, fromNow, printable, roughly } from './text.js';
+import { clockTime, timestampText, fromNow, printable, roughDuration } from './text.js';
 
 const MAX_SUMMARY_LENGTH = 200;
 const OWN_FILES = new URL('../../src/', import.meta.url).href;
 
-/** The frames of a stack that are the user's concern: neither Millrace's nor Node's. */
+/** Returns the frames of an error's stack that belong neither to Millrace nor to Node. */
 export function userFrames({ stack = '' }: ThrownError): string[] {
   return stack
     .split('\n')
     .filter((line) => /^\s+at .*:\d+:\d+\)?$/.test(line))
-    .filter((line) => !line.includes(OWN_FILES) && !/[( ]node:|\/dist\/src\/(worker|core)\//.test(line))
+    .filter(
+      (line) => !line.includes(OWN_FILES) && !/[( ]node:|\/dist\/src\/(worker|api|model|util)\//.test(line),
+    )
     .map((line) => line.trim());
 }
 
-/** How long the latest attempt took, or has taken so far. */
-export function runTime({ state, startedAt, finishedAt }: RawRecord): string | undefined {
+/** Returns how long the latest attempt took, or has taken so far. */
+export function attemptDuration({ state, startedAt, finishedAt }: RawRecord): string | undefined {
   const end = state === 'running' ? Date.now() : finishedAt;
-  return startedAt === undefined || end === undefined ? undefined : roughly(Math.max(0, end - startedAt));
+  return startedAt === undefined || end === undefined
+    ? undefined
+    : roughDuration(Math.max(0, end - startedAt));
 }
 
-/** What matters most about a task in its present state, in a few words. */
-export function summary(record: RawRecord): string {
+/**
+ * Describes a task in a few words: its error, its output, its progress or when it will start, depending on its state.
+ */
+export function taskSummary(record: RawRecord): string {
   const { state, error, runAt, outputJson, progressJson, history } = record;
   const brief = (json: JsonText = ''): string => onOneLine(json.slice(0, 10 * MAX_SUMMARY_LENGTH));
   let text = '';
@@ -32,46 +43,46 @@ export function summary(record: RawRecord): string {
   else if (state === 'succeeded') text = brief(outputJson);
   else if (state === 'running') text = brief(progressJson);
   else if (state === 'scheduled' && runAt !== undefined) {
-    const setback = history.at(-1)?.error;
-    text = setback ? `retries ${fromNow(runAt)}: ${setback.message}` : `starts ${fromNow(runAt)}`;
+    const lastError = history.at(-1)?.error;
+    text = lastError ? `retries ${fromNow(runAt)}: ${lastError.message}` : `starts ${fromNow(runAt)}`;
   }
-  return clip(text, MAX_SUMMARY_LENGTH);
+  return truncateText(text, MAX_SUMMARY_LENGTH);
 }
 
-/** One line of `watch`. */
+/** Returns the line that `watch` prints for a change of a task. */
 export function changeLine(record: RawRecord): string {
   const { id, type, state } = record;
-  const parts = [clockTime(Date.now()), id, type, state.padEnd('succeeded'.length), summary(record)];
+  const parts = [clockTime(Date.now()), id, type, state.padEnd('succeeded'.length), taskSummary(record)];
   return printable(parts.join('  ').trimEnd());
 }
 
-/** Everything known of a task, one field after another. */
-export function details(record: RawRecord): string {
+/** Returns all that is known of a task as labelled lines, for `get`. */
+export function taskDetails(record: RawRecord): string {
   const json = (text: JsonText | undefined): string[] => (text ? indented(text).split('\n') : []);
-  const time = (at: number | undefined): string[] => (at === undefined ? [] : [dated(at)]);
-  const unless = (value: string | number | undefined): string[] => (value ? [String(value)] : []);
+  const time = (at: number | undefined): string[] => (at === undefined ? [] : [timestampText(at)]);
+  const ifSet = (value: string | number | undefined): string[] => (value ? [String(value)] : []);
   const fields: Record<string, string[]> = {
     id: [record.id],
     type: [record.type],
-    version: unless(record.version),
+    version: ifSet(record.version),
     state: [record.paused ? `${record.state} (paused)` : record.state],
     input: json(record.inputJson),
     output: json(record.outputJson),
     error: record.error ? errorLines(record.error) : [],
-    action: unless(record.action),
+    action: ifSet(record.action),
     nodes: nodeLines(record.nodes),
     progress: json(record.progressJson),
-    priority: unless(record.priority),
-    key: unless(record.key),
+    priority: ifSet(record.priority),
+    key: ifSet(record.key),
     metadata: Object.entries(record.metadata ?? {}).map(([name, value]) => `${name}=${value}`),
-    parent: unless(record.parent),
+    parent: ifSet(record.parent),
     children: record.children,
     created: time(record.createdAt),
     starts: time(record.state === 'scheduled' ? record.runAt : undefined),
     started: time(record.startedAt),
     finished: time(record.finishedAt),
     attempts: record.history.map(attemptLine),
-    redeliveries: unless(record.redeliveries),
+    redeliveries: ifSet(record.redeliveries),
     logs: record.logs.map(({ at, message }) => `${clockTime(at)} ${message}`),
   };
   const shown = Object.entries(fields).filter(([, lines]) => lines.length > 0);
@@ -83,15 +94,15 @@ export function details(record: RawRecord): string {
     .join('\n');
 }
 
-function errorLines(error: ThrownError, lead = ''): string[] {
+function errorLines(error: ThrownError, prefix = ''): string[] {
   return [
-    ...`${lead}${error.name}: ${error.message}`.split('\n'),
+    ...`${prefix}${error.name}: ${error.message}`.split('\n'),
     ...userFrames(error).map((frame) => `  ${frame}`),
     ...(error.cause ? errorLines(error.cause, 'caused by ') : []),
   ];
 }
 
 function attemptLine({ attempt, worker, startedAt, finishedAt, error }: AttemptRecord): string {
-  const took = finishedAt === undefined ? '' : `, ${roughly(finishedAt - startedAt)}`;
-  return `${attempt} on ${worker}${took}${error ? `: ${clip(error.message, MAX_SUMMARY_LENGTH)}` : ''}`;
+  const took = finishedAt === undefined ? '' : `, ${roughDuration(finishedAt - startedAt)}`;
+  return `${attempt} on ${worker}${took}${error ? `: ${truncateText(error.message, MAX_SUMMARY_LENGTH)}` : ''}`;
 }

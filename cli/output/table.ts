@@ -1,14 +1,14 @@
 import Table from 'cli-table3';
-import { clip } from '../../src/core/failure.js';
+import { truncateText } from '../../src/for-cli/basics.js';
 import { print } from './streams.js';
 import { printable } from './text.js';
 
-type Cell = string | number | undefined;
-/** By heading. */
-export type Columns<Row> = Record<string, (row: Row) => Cell>;
+type TableCellValue = string | number | undefined;
+/** Maps each column's heading to the function that gives a row's cell in that column. */
+export type TableColumns<Row> = Record<string, (row: Row) => TableCellValue>;
 
 const GAP = '  ';
-const WIDTH_OF_A_PIPE = 160;
+const WIDTH_WITHOUT_TERMINAL = 160;
 const MIN_LAST_COLUMN = 16;
 const BORDERLESS = Object.fromEntries(
   ['top', 'bottom', 'left', 'right', 'mid']
@@ -17,12 +17,12 @@ const BORDERLESS = Object.fromEntries(
 );
 
 /**
- * Numbers go to the right. The `lastIsProse` column is cut where the screen ends; no other is ever cut,
- * since people copy ids and names from them.
+ * Prints a table without borders, with numbers aligned to the right. With `lastIsProse`, the last column is cut where
+ * the screen ends. No other column is ever cut, because people copy ids and names from them.
  */
 export function printTable<Row>(
   rows: readonly Row[],
-  columns: Columns<Row>,
+  columns: TableColumns<Row>,
   { lastIsProse = false, to = print } = {},
 ): void {
   const cells = rows.map((row) => Object.values(columns).map((cellOf) => cellOf(row)));
@@ -36,14 +36,16 @@ export function printTable<Row>(
     ),
   });
   table.push(...lines);
-  const room = (process.stdout.columns || WIDTH_OF_A_PIPE) - table.width - GAP.length;
+  const room = (process.stdout.columns || WIDTH_WITHOUT_TERMINAL) - table.width - GAP.length;
   const laidOut = table
     .toString()
     .split('\n')
-    .map((line, index) => (line + GAP + clip(prose[index]!, Math.max(room, MIN_LAST_COLUMN))).trimEnd());
+    .map((line, index) =>
+      (line + GAP + truncateText(prose[index]!, Math.max(room, MIN_LAST_COLUMN))).trimEnd(),
+    );
   for (const line of laidOut) to(line);
 }
 
-function textOf(cell: Cell): string {
+function textOf(cell: TableCellValue): string {
   return typeof cell === 'number' ? cell.toLocaleString('en-US') : printable(cell ?? '-');
 }

@@ -1,8 +1,8 @@
-/** What moves the cursor, starts an escape sequence or reverses the direction of a line. */
+/** Matches the characters that move the cursor, start an escape sequence or reverse the direction of a line. */
 const UNPRINTABLE = /[\p{Cc}\u2028\u2029\u202a-\u202e\u2066-\u2069]/gu;
 const SHORT_ESCAPES: Record<string, string> = { '\n': '\\n', '\r': '\\r', '\t': '\\t' };
 
-/** Text that a terminal shows on one line and does not act on. The escapes are JSON's. */
+/** Escapes text as JSON would, so that a terminal shows it on one line and takes none of it as a command. */
 export function printable(text: string): string {
   return text.replace(
     UNPRINTABLE,
@@ -10,12 +10,13 @@ export function printable(text: string): string {
   );
 }
 
+/** Returns a count with its noun, such as `1 task` or `2,000 tasks`. */
 export function counted(count: number, noun: string): string {
   return `${count.toLocaleString('en-US')} ${noun}${count === 1 ? '' : 's'}`;
 }
 
-/** A span rounded for reading, such as `340ms`, `2.5s` or `3h`. */
-export function roughly(ms: number): string {
+/** Returns a duration that is rounded for reading, such as `340ms`, `2.5s` or `3h`. */
+export function roughDuration(ms: number): string {
   if (ms < 1000) return `${Math.round(ms)}ms`;
   if (ms < 60_000) return `${Number((ms / 1000).toFixed(ms < 10_000 ? 1 : 0))}s`;
   if (ms < 3_600_000) return `${Math.round(ms / 60_000)}m`;
@@ -25,15 +26,15 @@ export function roughly(ms: number): string {
 export function fromNow(time: number): string {
   const seconds = Math.round((time - Date.now()) / 1000);
   if (seconds === 0) return 'now';
-  const span = roughly(Math.abs(seconds) * 1000);
+  const span = roughDuration(Math.abs(seconds) * 1000);
   return seconds > 0 ? `in ${span}` : `${span} ago`;
 }
 
-export function dated(time: number): string {
+export function timestampText(time: number): string {
   return `${new Date(time).toISOString()} (${fromNow(time)})`;
 }
 
-/** The local time of day. */
+/** Returns the local time of day, such as `14:05:09`. */
 export function clockTime(time: number): string {
   return new Date(time).toTimeString().slice(0, 'hh:mm:ss'.length);
 }

@@ -1,12 +1,17 @@
-import { formatDuration, parseDuration } from '../../src/core/duration.js';
-import { isMillraceError } from '../../src/core/errors.js';
-import { describeThrown } from '../../src/core/failure.js';
-import { DEFAULT_GRACE_MS } from '../../src/core/limits.js';
-import type { Logger } from '../../src/core/logger.js';
-import { internalsOf, type Queue } from '../../src/create-queue.js';
-import type { Gateway, GatewayOptions } from '../../src/server/gateway.js';
-import type { HttpServer } from '../../src/server/http.js';
-import { inUserTerms, wrongCall } from '../failure.js';
+// The body of `millrace dev`, `worker` and `gateway`. It opens a queue and its servers, and closes them in order when
+// a signal comes.
+import {
+  DEFAULT_GRACE_MS,
+  describeThrown,
+  formatDuration,
+  isMillraceError,
+  parseDuration,
+} from '../../src/for-cli/basics.js';
+import { ExposedAddressError } from '../../src/for-cli/options.js';
+import { internalsOf } from '../../src/for-cli/queue.js';
+import type { Logger, Queue } from '../../src/index.js';
+import type { Gateway, GatewayOptions, HttpServer } from '../../src/server/index.js';
+import { inUserTerms, usageError } from '../failure.js';
 import { loadTasks } from '../input/modules.js';
 import { openQueue } from '../open-queue.js';
 import { userFrames } from '../output/record.js';
@@ -14,18 +19,18 @@ import { counted } from '../output/text.js';
 import { credentialLabels, readCertificates, readTokens } from '../settings/credentials.js';
 import type { Settings } from '../settings/settings.js';
 import { createLogger, logAttempts } from './logging.js';
-import { Shutdown } from './shutdown.js';
+import { ShutdownSignals } from './shutdown.js';
 
-export type Role = 'dev' | 'worker' | 'gateway';
+export type ProcessRole = 'dev' | 'worker' | 'gateway';
 
-type Guards = Pick<GatewayOptions, 'token' | 'readToken' | 'tls' | 'insecure'>;
+type ServerAccessOptions = Pick<GatewayOptions, 'token' | 'readToken' | 'tls' | 'insecure'>;
 
-const WAYS_TO_GUARD =
+const EXPOSURE_ADVICE =
   'Set MILLRACE_TOKEN, demand client certificates with --tls-ca, or allow it with --insecure.';
 
-/** What a process offers, as its log gives it. */
-interface Offer {
-  role: Role;
+/** The task types and addresses of this process, which it logs at its start. */
+interface ProcessSummary {
+  role: ProcessRole;
   types: string[];
   gateway?: string;
   http?: string;
@@ -33,17 +38,21 @@ interface Offer {
 }
 
 /** Runs a queue until a signal asks it to stop, and then drains it. */
-export async function serve(role: Role, modules: readonly string[], settings: Settings): Promise<void> {
-  const shutdown = new Shutdown();
+export async function serve(
+  role: ProcessRole,
+  modules: readonly string[],
+  settings: Settings,
+): Promise<void> {
+  const shutdown = new ShutdownSignals();
   const logger = createLogger(settings);
   const grace = parseDuration(settings.text('grace') ?? DEFAULT_GRACE_MS, settings.label('grace'));
-  const guards = await readGuards(settings);
+  const access = await readAccessOptions(settings);
   const tasks = await loadTasks(modules);
   const queue = await openQueue(settings, logger);
 
-  // Ports come before tasks, so that a process that cannot start has taken no work.
-  const http = await openHttp(queue, role, settings, guards);
-  const gateway = role === 'worker' ? undefined : await openGateway(queue, settings, guards);
+  // The ports are opened before the tasks are registered, so that a process that cannot listen has taken no work.
+  const http = await openHttp(queue, role, settings, access);
+  const gateway = role === 'worker' ? undefined : await openGateway(queue, settings, access);
 
   const successLevel = role === 'dev' ? 'info' : 'debug';
   logAttempts(queue, logger, logger.isLevelEnabled(successLevel) ? successLevel : undefined);
@@ -51,83 +60,95 @@ export async function serve(role: Role, modules: readonly string[], settings: Se
   const requested = shutdown.requested();
   await queue.register(...tasks);
   const types = tasks.map((task) => task.name);
-  const dashboard = gateway && http && `${guards.tls ? 'https' : 'http'}://${http.address}/`;
-  const offer = { role, types, gateway: gateway?.address, http: http?.address, dashboard };
-  await Promise.race([announce(queue, offer, logger, shutdown), requested]);
+  const dashboard = gateway && http && `${access.tls ? 'https' : 'http'}://${http.address}/`;
+  const summary = { role, types, gateway: gateway?.address, http: http?.address, dashboard };
+  await Promise.race([logWhenReady(queue, summary, logger, shutdown), requested]);
 
   const signal = await requested;
-  const running = internalsOf(queue).handling();
+  const running = internalsOf(queue).runningHandlers();
   const wait = running > 0 ? ` Waiting up to ${formatDuration(grace)} for ${counted(running, 'task')}.` : '';
   logger.info({ signal, running }, `Draining.${wait} A second signal stops at once.`);
   if (role === 'gateway') await gateway?.close({ grace });
-  // Where handlers run, the gateway outlives them, so that their callers still get the results.
+  // In `dev` the gateway closes after the handlers have ended, so that callers who wait still get their results.
   await queue.close({ grace });
   if (role === 'dev') await gateway?.close({ grace });
   await http?.close({ grace });
   logger.info({}, 'Stopped.');
 }
 
-/** Who may call, for both of a gateway's ports. */
-async function readGuards(settings: Settings): Promise<Guards> {
+/** Reads the tokens and certificates that decide who may call. They apply to both the gRPC and the HTTP port. */
+async function readAccessOptions(settings: Settings): Promise<ServerAccessOptions> {
   const certificates = await readCertificates(settings);
   const { cert, key, ca } = certificates ?? {};
-  if (certificates && !cert) throw wrongCall('To serve TLS, give --tls-cert and --tls-key.');
+  if (certificates && !cert) throw usageError('To serve TLS, give --tls-cert and --tls-key.');
   const tls = cert && key ? { cert, key, ca } : undefined;
   return { ...(await readTokens(settings)), tls, insecure: settings.isOn('insecure') };
 }
 
 async function openHttp(
   queue: Queue,
-  role: Role,
+  role: ProcessRole,
   settings: Settings,
-  guards: Guards,
+  access: ServerAccessOptions,
 ): Promise<HttpServer | undefined> {
   const listen = settings.text('http');
   if (listen === undefined) return undefined;
-  const { startHttp } = await import('../../src/server/http.js');
+  const { startHttp } = await import('../../src/for-cli/http-server.js');
   const hosts = settings.text('httpHosts')?.split(/\s*,\s*/);
-  return opening('http', settings, () =>
-    startHttp(queue, { listen, ...guards, hosts, api: role !== 'worker' }),
+  return startServer('http', settings, () =>
+    startHttp(queue, { listen, ...access, hosts, api: role !== 'worker' }),
   );
 }
 
-async function openGateway(queue: Queue, settings: Settings, guards: Guards): Promise<Gateway> {
-  const { startGateway } = await import('../../src/server/gateway.js');
-  return opening('listen', settings, () =>
-    startGateway(queue, { listen: settings.text('listen'), ...guards }),
+async function openGateway(queue: Queue, settings: Settings, access: ServerAccessOptions): Promise<Gateway> {
+  const { startGateway } = await import('../../src/for-cli/grpc-server.js');
+  return startServer('listen', settings, () =>
+    startGateway(queue, { listen: settings.text('listen'), ...access }),
   );
 }
 
-function opening<Server>(
-  address: 'http' | 'listen',
+/** Starts a server on the address that `setting` gives, and words a refusal of its options in the command's terms. */
+function startServer<Server>(
+  setting: 'http' | 'listen',
   settings: Settings,
   start: () => Promise<Server>,
 ): Promise<Server> {
   const labels = {
     ...credentialLabels(settings),
-    'options.listen': settings.label(address),
+    'options.listen': settings.label(setting),
     'options.hosts': settings.label('httpHosts'),
   };
-  return inUserTerms(labels, start).catch((error: unknown) => {
-    if (error instanceof Error)
-      error.message = error.message.replace(/Give a token, .* insecure\.$/, WAYS_TO_GUARD);
-    throw error;
-  });
+  // The error is caught inside `inUserTerms`, which would replace it with one that lacks its class and its address.
+  return inUserTerms(labels, () =>
+    start().catch((error: unknown) => {
+      if (!(error instanceof ExposedAddressError)) throw error;
+      const risk = 'where anybody who can reach it could push and read tasks';
+      throw usageError(`${settings.label(setting)} is ${error.address}, ${risk}. ${EXPOSURE_ADVICE}`);
+    }),
+  );
 }
 
-/** Says that the process is ready, once it is. A Redis that is away is waited for; one that refuses is fatal. */
-async function announce(queue: Queue, offer: Offer, logger: Logger, shutdown: Shutdown): Promise<void> {
+/**
+ * Logs that the process is ready, once it is. It waits for a Redis that cannot be reached, and throws if Redis
+ * refuses the connection, as for a wrong password.
+ */
+async function logWhenReady(
+  queue: Queue,
+  summary: ProcessSummary,
+  logger: Logger,
+  shutdown: ShutdownSignals,
+): Promise<void> {
   const { isReady } = internalsOf(queue);
-  if (!isReady()) logger.warn({ ...offer }, `Waiting for Redis. ${describe(offer)}`);
+  if (!isReady()) logger.warn({ ...summary }, `Waiting for Redis. ${describe(summary)}`);
   while (!isReady() && !shutdown.draining) {
     await queue.types().catch((error: unknown) => {
       if (!isMillraceError(error, 'UNAVAILABLE') && !shutdown.draining) throw error;
     });
   }
-  if (!shutdown.draining) logger.info({ ...offer }, `Ready. ${describe(offer)}`);
+  if (!shutdown.draining) logger.info({ ...summary }, `Ready. ${describe(summary)}`);
 }
 
-function describe({ role, types, gateway, http, dashboard }: Offer): string {
+function describe({ role, types, gateway, http, dashboard }: ProcessSummary): string {
   const parts = [];
   if (gateway) parts.push(`Gateway on ${gateway}`);
   if (http) parts.push(dashboard ? `Dashboard on ${dashboard}` : `Health checks on http://${http}`);
@@ -135,7 +156,10 @@ function describe({ role, types, gateway, http, dashboard }: Offer): string {
   return parts.join(' | ');
 }
 
-/** A promise that one handler forgot to await must not end the tasks that run beside it. */
+/**
+ * Logs unhandled rejections. Node would end the process, and with it every task that runs beside the handler at
+ * fault.
+ */
 function surviveStrayRejections(logger: Logger): void {
   process.on('unhandledRejection', (reason) => {
     const error = describeThrown(reason);

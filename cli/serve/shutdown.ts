@@ -1,31 +1,39 @@
 import { constants } from 'node:os';
-import { deferred } from '../../src/core/async.js';
+import { deferred } from '../../src/for-cli/basics.js';
 
 const SIGNALS = ['SIGTERM', 'SIGINT'] as const;
 
-/** Hears SIGTERM and SIGINT. The first asks for a drain, and the second ends the process at once. */
-export class Shutdown {
+/**
+ * What a signal does.
+ * - `starting`: there is no work to finish yet, so a signal ends the process with exit code 0.
+ * - `serving`: a signal asks the command to finish its work and stop.
+ * - `draining`: one signal has come, and a second ends the process at once.
+ */
+type ShutdownSignalsPhase = 'starting' | 'serving' | 'draining';
+
+/** Handles SIGTERM and SIGINT for a command that finishes its work before it stops. */
+export class ShutdownSignals {
   readonly #request = deferred<NodeJS.Signals>();
-  #state: 'starting' | 'serving' | 'draining' = 'starting';
+  #phase: ShutdownSignalsPhase = 'starting';
 
   constructor() {
-    for (const signal of SIGNALS) process.on(signal, () => this.#hear(signal));
+    for (const signal of SIGNALS) process.on(signal, () => this.#onSignal(signal));
   }
 
   get draining(): boolean {
-    return this.#state === 'draining';
+    return this.#phase === 'draining';
   }
 
-  /** Resolves at the first signal from now on. One that comes sooner has nothing to drain, and exits. */
+  /** Marks the end of the start-up, and resolves at the next signal. */
   requested(): Promise<NodeJS.Signals> {
-    this.#state = 'serving';
+    this.#phase = 'serving';
     return this.#request.promise;
   }
 
-  #hear(signal: NodeJS.Signals): void {
-    if (this.#state === 'starting') process.exit(0);
-    if (this.#state === 'draining') process.exit(128 + constants.signals[signal]);
-    this.#state = 'draining';
+  #onSignal(signal: NodeJS.Signals): void {
+    if (this.#phase === 'starting') process.exit(0);
+    if (this.#phase === 'draining') process.exit(128 + constants.signals[signal]);
+    this.#phase = 'draining';
     this.#request.resolve(signal);
   }
 }

@@ -1,33 +1,47 @@
+// The list of all settings, and the function that gives a command the flags for some of them. settings.ts reads their
+// values. This module holds state, so the build keeps it to one copy (scripts/join-entries.js).
 import type { Command } from 'commander';
-import { DEFAULT_ADDRESS } from '../../src/wire/address.js';
+import { DEFAULT_ADDRESS } from '../../src/for-cli/basics.js';
 import { repeated } from '../input/flag-values.js';
 import { FLEET_SETTINGS } from './fleet-catalog.js';
 
 export interface SettingInfo {
   /**
-   * How help shows its value. A `duration`, an `n` and a `switch` are checked as such wherever they are given,
-   * and a `path` in a file starts from that file's folder.
+   * The kind of value, as the help shows it. A `duration`, an `n`, a `level` and a `switch` are checked wherever they
+   * are given. A relative `path` in a file starts from that file's folder.
    */
   readonly value: string;
   readonly help: string;
-  /** Its flag repeats, a file holds it in this form, and it has no variable. */
+  /**
+   * Set if the setting takes several values. Its flag then repeats, a file holds it in this form, and it has no
+   * variable.
+   */
   readonly many?: 'list' | 'map';
+  /** Set if the setting has no flag, and is meant to be given only in this way. */
   readonly only?: 'variable' | 'file';
 }
 
-/** Unless it says otherwise, each of these is a flag, a `MILLRACE_*` variable and a key of millrace.yaml. */
+/**
+ * Each setting is a flag, a `MILLRACE_*` variable and a key of millrace.yaml, unless `only` or `many` says otherwise.
+ */
 export const SETTINGS = {
   address: { value: 'host:port', help: `the gateway to call (default: ${DEFAULT_ADDRESS})` },
-  redis: { value: 'url', help: 'such as redis://:password@host:6379 or rediss://host?tlsCa=ca.pem' },
-  namespace: { value: 'name', help: 'of the queue on a Redis, or of a fleet on Kubernetes' },
-  fleet: { value: 'name', help: 'tells fleets in one Kubernetes namespace apart (default: millrace)' },
+  redis: {
+    value: 'url',
+    help: 'the Redis to use, such as redis://:password@host:6379 or rediss://host?tlsCa=ca.pem',
+  },
+  namespace: { value: 'name', help: 'the namespace of the queue on Redis, or of the fleet on Kubernetes' },
+  fleet: { value: 'name', help: 'the name of the fleet within its Kubernetes namespace (default: millrace)' },
   context: { value: 'name', help: "the kubeconfig's context (default: its current one)" },
-  // Other users of a machine can read a flag, and millrace.yaml is often committed.
+  // A token is only a variable, because other users of a machine can read flags and millrace.yaml is often committed.
   token: { value: 'text', only: 'variable', help: 'the bearer token' },
   readToken: { value: 'text', only: 'variable', help: 'a token that may only read' },
-  tokenFile: { value: 'path', help: 'holds the bearer token; or set MILLRACE_TOKEN' },
-  readTokenFile: { value: 'path', help: 'holds a token that may only read; or set MILLRACE_READ_TOKEN' },
-  tls: { value: 'switch', help: 'use TLS, as each of the --tls-* files implies' },
+  tokenFile: { value: 'path', help: 'a file with the bearer token; or set MILLRACE_TOKEN' },
+  readTokenFile: {
+    value: 'path',
+    help: 'a file with a token that may only read; or set MILLRACE_READ_TOKEN',
+  },
+  tls: { value: 'switch', help: 'use TLS; any of the --tls-* flags turns it on too' },
   tlsCert: { value: 'path', help: "this side's certificate, as PEM" },
   tlsKey: { value: 'path', help: "that certificate's key" },
   tlsCa: { value: 'path', help: "the authority that must have signed the other side's certificate" },
@@ -42,7 +56,7 @@ export const SETTINGS = {
   },
   httpHosts: {
     value: 'names',
-    help: 'the names that it answers to without a token, with commas between them',
+    help: 'the host names that --http serves without a token, with commas between them',
   },
   concurrency: { value: 'n', help: 'the most handlers that run at once (default: 16)' },
   threads: { value: 'n', help: 'the most threads for thread tasks (default: one a core)' },
@@ -50,7 +64,10 @@ export const SETTINGS = {
   maxRedeliveries: { value: 'n', help: 'how many lost workers a task survives (default: 3)' },
   grace: { value: 'duration', help: 'how long a shutdown waits for work under way (default: 25s)' },
   retention: { value: 'duration', help: 'how long finished tasks are kept (default: 24h)' },
-  failedRetention: { value: 'duration', help: 'the same for failed ones (default: --retention, else 7d)' },
+  failedRetention: {
+    value: 'duration',
+    help: 'how long failed tasks are kept (default: --retention, else 7d)',
+  },
   maxPending: { value: 'n', help: 'refuse pushes past this many unfinished tasks' },
   maxValueBytes: { value: 'n', help: 'the largest input or output (default: 8 MiB)' },
   logLevel: { value: 'level', help: 'debug, info, warn, error or silent (default: info)' },
@@ -60,8 +77,10 @@ export const SETTINGS = {
 export type SettingName = keyof typeof SETTINGS;
 export const SETTING_NAMES = Object.keys(SETTINGS) as SettingName[];
 
-export const WORKING: readonly SettingName[] = ['concurrency', 'threads', 'lease', 'maxRedeliveries'];
-export const SERVING: readonly SettingName[] = [
+/** The settings of a process that runs handlers. */
+export const WORKER_SETTINGS: readonly SettingName[] = ['concurrency', 'threads', 'lease', 'maxRedeliveries'];
+/** The settings of every long-running process, whether it is a worker or a gateway. */
+export const PROCESS_SETTINGS: readonly SettingName[] = [
   'grace',
   'retention',
   'failedRetention',
@@ -69,8 +88,8 @@ export const SERVING: readonly SettingName[] = [
   'maxValueBytes',
   'logLevel',
 ];
-export const TOKENS: readonly SettingName[] = ['token', 'tokenFile', 'readToken', 'readTokenFile'];
-export const TLS: readonly SettingName[] = ['tls', 'tlsCert', 'tlsKey', 'tlsCa'];
+export const TOKEN_SETTINGS: readonly SettingName[] = ['token', 'tokenFile', 'readToken', 'readTokenFile'];
+export const TLS_SETTINGS: readonly SettingName[] = ['tls', 'tlsCert', 'tlsKey', 'tlsCa'];
 
 const settingsByCommand = new WeakMap<Command, readonly SettingName[]>();
 
@@ -86,7 +105,9 @@ export function variableOf(name: string): string {
   return `MILLRACE_${name.replace(/[A-Z]/g, '_$&').toUpperCase()}`;
 }
 
-/** A command reads only the settings that were added to it. */
+/**
+ * Gives a command the flags of these settings. The command ignores all other settings, also in variables and files.
+ */
 export function addSettings(command: Command, names: readonly SettingName[]): Command {
   command.optionsGroup('Settings (also as MILLRACE_* variables, or in millrace.yaml):');
   settingsByCommand.set(command, names);

@@ -1,14 +1,14 @@
-import type { QueueOptions } from '../../src/queue-options.js';
+import type { QueueOptions } from '../../src/index.js';
 import { inUserTerms } from '../failure.js';
 import { SETTING_NAMES } from './catalog.js';
 import type { Settings } from './settings.js';
 
-type Options = Omit<QueueOptions, 'tasks'>;
+type OptionsFromSettings = Omit<QueueOptions, 'tasks'>;
 
-/** Gives `use` the settings as a queue's options. If it refuses one, the error names the setting. */
+/** Calls `use` with the settings as options for a queue. If `use` refuses an option, the error names the setting. */
 export function withQueueOptions<T>(
   settings: Settings,
-  use: (options: Options) => T | Promise<T>,
+  use: (options: OptionsFromSettings) => T | Promise<T>,
 ): Promise<T> {
   const labels = Object.fromEntries(SETTING_NAMES.map((name) => [`options.${name}`, settings.label(name)]));
   return inUserTerms({ ...labels, url: settings.label('redis') }, async () =>
@@ -16,17 +16,20 @@ export function withQueueOptions<T>(
   );
 }
 
-/** The URL with its certificates read, so that it means the same in any folder and in a pod. */
+/**
+ * Returns the Redis URL with the text of each certificate in place of its path, so that it works in any folder and in
+ * a pod.
+ */
 export async function redisUrlOf(settings: Settings): Promise<string | undefined> {
   const url = settings.text('redis');
   if (url === undefined) return undefined;
-  const { withCertificateText } = await import('../../src/redis/certificates.js');
+  const { withCertificateText } = await import('../../src/for-cli/options.js');
   return inUserTerms({ url: settings.label('redis') }, () =>
     withCertificateText(url, settings.folder('redis')),
   );
 }
 
-function optionsOf(settings: Settings): Options {
+function optionsOf(settings: Settings): OptionsFromSettings {
   const retention = settings.text('retention');
   return {
     namespace: settings.text('namespace'),

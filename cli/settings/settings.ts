@@ -1,10 +1,17 @@
+// Reads a command's settings from millrace.yaml, from `MILLRACE_*` variables and from flags. catalog.ts lists the
+// settings.
 import { existsSync } from 'node:fs';
 import { dirname, isAbsolute, join } from 'node:path';
 import type { Command } from 'commander';
-import { checkChoice, checkInteger, optional, show } from '../../src/core/checks.js';
-import { parseDuration } from '../../src/core/duration.js';
-import { DEFAULT_MAX_VALUE_BYTES } from '../../src/core/limits.js';
-import { wrongCall } from '../failure.js';
+import {
+  checkChoice,
+  checkInteger,
+  DEFAULT_MAX_VALUE_BYTES,
+  optional,
+  parseDuration,
+  show,
+} from '../../src/for-cli/basics.js';
+import { usageError } from '../failure.js';
 import { numeric } from '../input/flag-values.js';
 import { flagOf, infoOf, settingsOf, variableOf, type SettingName } from './catalog.js';
 
@@ -13,28 +20,34 @@ const LOG_LEVELS = ['debug', 'info', 'warn', 'error', 'silent'] as const;
 const ON = /^(true|yes|on|1)$/i;
 const OFF = /^(false|no|off|0)$/i;
 
-/** The higher one wins. */
+/**
+ * The level of each place where a setting can be given. A value from a higher level overrides one from a lower level.
+ */
 export const LEVELS = { file: 1, variable: 2, flag: 3 } as const;
 
-interface Given {
+/** One value of a setting, and where it came from. */
+interface GivenSetting {
   readonly name: SettingName;
   readonly text: string;
-  /** A path from a file, before that file's folder was put in front. */
+  /**
+   * The value as a file has it. It differs from `text` for a relative path, which `text` has behind the file's
+   * folder.
+   */
   readonly written?: string;
-  /** The folder of the file that gave it. */
+  /** The folder of the file that the value came from. */
   readonly folder?: string;
   readonly level: number;
-  /** How a message points to it: `--lease`, `MILLRACE_LEASE` or `millrace.yaml:3: lease`. */
+  /** What messages call the value: `--lease`, `MILLRACE_LEASE` or `millrace.yaml:3: lease`. */
   readonly label: string;
 }
 
-/** The settings of one call, each with the place that it came from. */
+/** The settings of one call of the command, each with the place that it came from. */
 export class Settings {
-  readonly #all: readonly Given[];
-  readonly #given: Map<SettingName, Given>;
+  readonly #all: readonly GivenSetting[];
+  readonly #given: Map<SettingName, GivenSetting>;
 
-  /** The later of two with one name wins. */
-  constructor(given: readonly Given[]) {
+  /** `given` must be in order of rising level, because the last value of a setting wins. */
+  constructor(given: readonly GivenSetting[]) {
     this.#all = given;
     this.#given = new Map(given.map((setting) => [setting.name, setting]));
   }
@@ -47,28 +60,29 @@ export class Settings {
     return optional(this.text(name), Number);
   }
 
-  /** A switch: undefined where it is not given. */
+  /** Returns whether a switch is on, or undefined if it is not given. */
   isOn(name: SettingName): boolean | undefined {
     return optional(this.text(name), (text) => ON.test(text));
   }
 
-  /** Every value of a setting that repeats: the file's, and then those of the flags. */
+  /** Returns every value of a setting that repeats: those from the file, and then those from flags. */
   list(name: SettingName, { asWritten = false } = {}): string[] {
     return this.#all
       .filter((given) => given.name === name)
       .map(({ text, written = text }) => (asWritten ? written : text));
   }
 
+  /** Returns what messages call the setting. One that is not given is called by its flag. */
   label(name: SettingName): string {
     return this.#given.get(name)?.label ?? flagOf(name);
   }
 
-  /** Where relative paths inside its value start, if not in the current folder. */
+  /** Returns the folder from which relative paths inside the value start, or undefined for the current folder. */
   folder(name: SettingName): string | undefined {
     return this.#given.get(name)?.folder;
   }
 
-  /** 0 where it is not given. */
+  /** Returns the level (see `LEVELS`) at which the setting is given, or 0 if it is not given. */
   level(name: SettingName): number {
     return this.#given.get(name)?.level ?? 0;
   }
@@ -92,15 +106,16 @@ export async function loadSettings(command: Command): Promise<Settings> {
   }
   for (const name of names) {
     for (const text of [flags[name] ?? []].flat().map(String)) {
-      // Most likely an unset shell variable. Falling back could send the call to another queue.
-      if (text === '') throw wrongCall(`${flagOf(name)} must not be empty.`);
+      // An empty flag most likely comes from an unset shell variable. Using a default could send the call to another
+      // queue.
+      if (text === '') throw usageError(`${flagOf(name)} must not be empty.`);
       given.push(checked({ name, text, level: LEVELS.flag, label: flagOf(name) }));
     }
   }
   return new Settings(given);
 }
 
-async function fromFile(flag: string | undefined): Promise<Given[]> {
+async function fromFile(flag: string | undefined): Promise<GivenSetting[]> {
   const chosen = flag ?? (process.env[variableOf('config')] || undefined);
   if (chosen === undefined && !existsSync(DEFAULT_FILE)) return [];
   const { readConfigFile } = await import('./config-file.js');
@@ -121,13 +136,13 @@ async function fromFile(flag: string | undefined): Promise<Given[]> {
     });
 }
 
-function checked(given: Given): Given {
+function checked(given: GivenSetting): GivenSetting {
   const { value } = infoOf(given.name);
   if (value === 'n') checkInteger(numeric(given.text), given.label, 0);
   if (value === 'duration') parseDuration(given.text, given.label);
   if (value === 'level') checkChoice(given.text, LOG_LEVELS, given.label);
   if (value === 'switch' && !ON.test(given.text) && !OFF.test(given.text)) {
-    throw wrongCall(`${given.label} must be true or false, not ${show(given.text)}.`);
+    throw usageError(`${given.label} must be true or false, not ${show(given.text)}.`);
   }
   return given;
 }

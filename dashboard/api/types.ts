@@ -1,5 +1,5 @@
 // The shapes of the API's answers. Types only: no code of the server is in the page.
-export type { FlowInfo, NodeRecord, NodeState, Publication, Visit } from '../../src/core/flow-data.js';
+export type { FlowInfo, NodeRecord, NodeState, Publication, Visit } from '../../src/model/flow-data.js';
 export type {
   FlowCheck,
   FlowGraph,
@@ -7,7 +7,7 @@ export type {
   FlowProblem,
   GraphEdge,
   GraphNode,
-} from '../../src/core/flow-graph.js';
+} from '../../src/model/flow-graph.js';
 export type {
   Page,
   Stats,
@@ -18,9 +18,9 @@ export type {
   TypeInfo,
   TypeStats,
   WorkerInfo,
-} from '../../src/core/record.js';
-export type { ScheduleRecord } from '../../src/core/schedule.js';
-export type { Activity, Tally } from '../../src/queue/activity.js';
+} from '../../src/model/record.js';
+export type { ScheduleRecord } from '../../src/model/schedule.js';
+export type { ActivityReport as Activity, ActivityTally as Tally } from '../../src/queue/activity.js';
 
 export interface List<Item> {
   items: Item[];

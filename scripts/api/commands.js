@@ -1,4 +1,4 @@
-/** A line for each command, flag and setting. */
+/** Returns the lines of api/command.txt: one for each command, flag and setting. */
 export async function commandLines() {
   const { createProgram } = await import('../../dist/cli/program.js');
   const { SETTINGS } = await import('../../dist/cli/settings/catalog.js');

@@ -1,4 +1,4 @@
-/** A line for each field of a JSON Schema, and for each value that one may take. */
+/** Returns a line for each field of a JSON Schema, and for each value of an enum. */
 function linesOf(schema, place) {
   const {
     $ref,
@@ -21,10 +21,10 @@ function linesOf(schema, place) {
   ];
 }
 
-/** The OpenAPI document, without its prose. */
+/** Returns the lines of api/http.txt: the routes and schemas of the OpenAPI document, without its descriptions. */
 export async function routeLines() {
-  const { ROUTES } = await import('../../dist/src/server/api/api.js');
-  const { openApiDocument } = await import('../../dist/src/server/api/openapi.js');
+  const { ROUTES } = await import('../../dist/src/server/http/api/api.js');
+  const { openApiDocument } = await import('../../dist/src/server/http/api/openapi.js');
   const { paths, components } = openApiDocument(ROUTES);
   const contents = (message, place) =>
     Object.entries(message?.content ?? {}).flatMap(([type, { schema }]) =>

@@ -2,7 +2,10 @@ import { readFileSync } from 'node:fs';
 import { resolve } from 'node:path';
 import ts from 'typescript';
 
-/** A line for each export, and for each member of every type that an export leads to. */
+/**
+ * Returns the lines of api/library.txt: one for each export, and one for each member of every type that an export
+ * refers to.
+ */
 export function typeLines() {
   const { name, exports } = JSON.parse(readFileSync('package.json', 'utf8'));
   const entries = Object.entries(exports).filter(([, entry]) => entry.types);

@@ -1,41 +1,44 @@
 import { Job, Queue } from 'bullmq';
-import { groupBy, obtain } from '../core/collections.js';
-import { ignore } from '../core/errors.js';
-import { LEASES_TYPE } from '../core/limits.js';
+import { ignore } from '../model/errors.js';
+import { LEASES_TYPE } from '../model/limits.js';
 import type { RedisClient } from '../redis/clients.js';
 import type { RedisAccess } from '../redis/open.js';
+import { groupBy, getOrCreate } from '../util/collections.js';
 import { rankOf, type Broker, type Consumer, type Lease, type Pack, type TypeLimits } from './broker.js';
 import { BullConsumer } from './bullmq-consumer.js';
 import { dataOf, type PackData } from './pack-data.js';
 
-/** Nobody reads BullMQ's event stream: the store wakes the waiters. */
+/** The length of BullMQ's event stream. It is short because nothing reads it: results arrive through the store. */
 const KEPT_EVENTS = 10;
 
 /**
- * A full Redis judges a script by its first write, so it would refuse to give, renew or recover a lease, and the
- * backlog that filled it could not be worked off. This begins each script that BullMQ defines on Millrace's own
- * connection with a write that is allowed and changes nothing.
+ * Lets BullMQ's scripts run on a Redis that has reached its memory limit. Such a Redis allows or refuses a whole script
+ * by its first write. It would refuse to give, renew or recover a lease, and so the backlog that filled it could never
+ * be worked off. Each script that BullMQ defines on this client is therefore made to start by deleting a key that does
+ * not exist, which Redis allows. Millrace's own scripts are left as they are.
  */
 function allowOnFullRedis(client: RedisClient): void {
   const define = client.defineCommand.bind(client);
-  const start = "if KEYS[1] then redis.pcall('DEL', KEYS[1] .. ':none') end\n";
+  const harmlessWrite = "if KEYS[1] then redis.pcall('DEL', KEYS[1] .. ':none') end\n";
   client.defineCommand = (name, script) =>
-    define(name, name.startsWith('millrace') ? script : { ...script, lua: start + script.lua });
+    define(name, name.startsWith('millrace') ? script : { ...script, lua: harmlessWrite + script.lua });
 }
 
+/** Builds a handle on a lease's job without reading the job, which is enough to renew or complete it. */
 function jobOf(queue: Queue<PackData>, { pack }: Lease): Job {
   return new Job(queue, 'pack', {}, { removeOnComplete: true }, pack);
 }
 
-/** One BullMQ queue for each type, and one job for each pack. It uses only BullMQ's documented API. */
+/** The broker on Redis. Each type is a BullMQ queue, and each pack is a job. It uses only BullMQ's documented API. */
 export class BullBroker implements Broker {
   readonly #redis: RedisAccess;
   readonly #queues = new Map<string, Queue<PackData>>();
 
   constructor(redis: RedisAccess) {
     this.#redis = redis;
-    allowOnFullRedis(redis.link.client);
-    // Its keys show whoever inspects the Redis that the namespace is in use, also before a worker has started.
+    allowOnFullRedis(redis.connection.client);
+    // Creating the queue of leases writes its keys. They show anyone who inspects the Redis that the namespace is in
+    // use, even before a worker has started.
     this.#call(LEASES_TYPE, async () => {}).catch(ignore);
   }
 
@@ -56,13 +59,13 @@ export class BullBroker implements Broker {
     return new BullConsumer(this.#redis, type, leaseMs);
   }
 
-  /** Consumers of this broker wait only for stalled jobs, so there is nobody to wake. */
+  /** Does nothing, because this broker's consumers wait only for jobs whose locks have run out. */
   async wake(): Promise<void> {}
 
   async renew(leases: readonly Lease[], leaseMs: number): Promise<Lease[]> {
-    // A lease must not run out behind its own worker's large input or output.
+    // A renewal is urgent. It must not queue behind the worker's own large input or output until the lease has run out.
     const extend = (lease: Lease): Promise<number> =>
-      this.#redis.link.callUrgently((client) =>
+      this.#redis.connection.callUrgently((client) =>
         jobOf(this.#queueOn(client, lease.type), lease).extendLock(lease.token, leaseMs),
       );
     const extended = await Promise.all(leases.map(extend));
@@ -72,7 +75,7 @@ export class BullBroker implements Broker {
   async acknowledge(leases: readonly Lease[]): Promise<void> {
     const complete = (job: Job, token: string): Promise<unknown> =>
       job.moveToCompleted(0, token, false).catch((error: unknown) => {
-        // BullMQ's own refusals have a numeric code, and all mean that the lease is gone.
+        // BullMQ's own refusals have a numeric code. They all mean that the lease is gone, which is no error here.
         if (typeof (error as { code?: unknown }).code !== 'number') throw error;
       });
     await Promise.all(leases.map((lease) => this.#onJob(lease, (job) => complete(job, lease.token))));
@@ -98,7 +101,7 @@ export class BullBroker implements Broker {
 
   async close(): Promise<void> {
     await Promise.allSettled(Array.from(this.#queues.values(), (queue) => queue.close()));
-    this.#redis.link.close();
+    this.#redis.connection.close();
   }
 
   #onJob<T>(lease: Lease, command: (job: Job) => Promise<T>): Promise<T> {
@@ -115,15 +118,21 @@ export class BullBroker implements Broker {
     );
   }
 
-  /** Makes the queue only once connected: BullMQ's would otherwise wait for Redis without end. */
+  /**
+   * Runs a command on a type's queue. The queue is created only once Redis is connected, because BullMQ would otherwise
+   * wait for the connection without a time limit.
+   */
   #call<T>(type: string, command: (queue: Queue<PackData>) => Promise<T>): Promise<T> {
-    const { link } = this.#redis;
-    return link.call(() => command(this.#queueOn(link.client, type)));
+    const { connection } = this.#redis;
+    return connection.call(() => command(this.#queueOn(connection.client, type)));
   }
 
-  /** The queue of a client other than the link's own is not kept, and ends with that client. */
+  /**
+   * Returns a type's queue on the given client. Only the queues of the main connection are cached. A queue on a
+   * short-lived side connection ends with that connection.
+   */
   #queueOn(client: RedisClient, type: string): Queue<PackData> {
-    const { link, keys } = this.#redis;
+    const { connection, keys } = this.#redis;
     const create = (): Queue<PackData> =>
       new Queue<PackData>(keys.queueName(type), {
         connection: client,
@@ -133,7 +142,7 @@ export class BullBroker implements Broker {
         skipMetasUpdate: type !== LEASES_TYPE,
         streams: { events: { maxLen: KEPT_EVENTS } },
       }).on('error', ignore);
-    if (client === link.client) return obtain(this.#queues, type, create);
+    if (client === connection.client) return getOrCreate(this.#queues, type, create);
     allowOnFullRedis(client);
     return create();
   }

@@ -1,17 +1,21 @@
 import { createRedisBackend, Worker } from 'bullmq';
-import { endsWithin, Notifier } from '../core/async.js';
-import { ignore } from '../core/errors.js';
-import { randomText } from '../core/ids.js';
+import { ignore } from '../model/errors.js';
 import type { RedisAccess } from '../redis/open.js';
+import { endsWithin, Notifier } from '../util/async.js';
+import { randomText } from '../util/ids.js';
 import { recoveryInterval, type Consumer, type Delivery } from './broker.js';
 import { packOf, type PackData } from './pack-data.js';
 
-/** A wait ends after this many looks for stalled jobs, in case a process that found one died before taking it. */
-const LOOKS_PER_WAIT = 12;
+/**
+ * A wait ends after the time of this many scans for stalled jobs, even if they have found none. Another process may
+ * have found a stalled job and died before taking it.
+ */
+const STALL_SCANS_PER_WAIT = 12;
 
 /**
- * Fetches jobs by hand from a BullMQ `Worker` that has no processor. It needs no connection of its own, because
- * it never blocks: the store wakes the workers, and this waits only for jobs whose locks have run out.
+ * The consumer of `BullBroker`. It fetches jobs one by one from a BullMQ `Worker` that has no processor. It never
+ * blocks on Redis, so it needs no connection of its own. The store wakes the workers for new tasks, and `wait` waits
+ * only for stalled jobs, which is BullMQ's word for jobs whose locks have run out.
  */
 export class BullConsumer implements Consumer {
   readonly #redis: RedisAccess;
@@ -19,7 +23,13 @@ export class BullConsumer implements Consumer {
   readonly #leaseMs: number;
   readonly #stalled = new Notifier();
   #worker: Worker<PackData> | undefined;
+  /**
+   * - `open`: it can take jobs, but does not scan for stalled ones.
+   * - `watching`: `wait` has started BullMQ's periodic scan for stalled jobs.
+   * - `closed`: it takes no more jobs, and `wait` returns at once.
+   */
   #phase: 'open' | 'watching' | 'closed' = 'open';
+  /** Whether a scan has found a stalled job since the last `take` began. */
   #hasStalled = false;
 
   constructor(redis: RedisAccess, type: string, leaseMs: number) {
@@ -32,11 +42,12 @@ export class BullConsumer implements Consumer {
     this.#hasStalled = false;
     const results = await Promise.allSettled(Array.from({ length: max }, () => this.#takeOne()));
     const deliveries = results.flatMap((result) => (result.status === 'fulfilled' && result.value) || []);
+    // An error is thrown only if nothing was taken, because the jobs that were taken are locked and must be returned.
     if (deliveries.length === 0 && results[0]?.status === 'rejected') throw results[0].reason;
     return deliveries;
   }
 
-  /** The looks for stalled jobs begin with the first wait, so that a consumer that only takes once costs little. */
+  /** The first call starts the scans for stalled jobs, so that a consumer that never waits costs little. */
   async wait(): Promise<boolean> {
     if (this.#phase === 'open') {
       this.#phase = 'watching';
@@ -46,7 +57,7 @@ export class BullConsumer implements Consumer {
       });
     }
     if (this.#phase === 'closed' || this.#hasStalled) return false;
-    await endsWithin(this.#stalled.wait(), LOOKS_PER_WAIT * recoveryInterval(this.#leaseMs));
+    await endsWithin(this.#stalled.wait(), STALL_SCANS_PER_WAIT * recoveryInterval(this.#leaseMs));
     return false;
   }
 
@@ -68,25 +79,28 @@ export class BullConsumer implements Consumer {
     };
   }
 
-  /** Makes the worker only once connected, because BullMQ would otherwise wait for Redis without end. */
+  /**
+   * Runs a command on the BullMQ worker, or on undefined after `close`. The worker is created only once Redis is
+   * connected, because BullMQ would otherwise wait for the connection without a time limit.
+   */
   #call<T>(command: (worker: Worker<PackData> | undefined) => Promise<T>): Promise<T> {
-    return this.#redis.link.call(() =>
+    return this.#redis.connection.call(() =>
       command(this.#phase === 'closed' ? undefined : (this.#worker ??= this.#createWorker())),
     );
   }
 
   #createWorker(): Worker<PackData> {
-    const { link, keys } = this.#redis;
+    const { connection, keys } = this.#redis;
     const worker = new Worker<PackData>(
       keys.queueName(this.#type),
       null,
       {
-        connection: link.client,
+        connection: connection.client,
         prefix: keys.queuePrefix,
         skipVersionCheck: true,
         lockDuration: this.#leaseMs,
         stalledInterval: recoveryInterval(this.#leaseMs),
-        // Redeliveries are counted for each task, on its record.
+        // BullMQ must never fail a job for stalling. Redeliveries are counted and limited on each task's record.
         maxStalledCount: 2 ** 31,
       },
       (name, options) => createRedisBackend(name, options),

@@ -1,8 +1,11 @@
-import { ID_PREFIX_LENGTH } from '../core/ids.js';
+import { ID_PREFIX_LENGTH } from '../util/ids.js';
 import type { Pack } from './broker.js';
 
-/** What a pack's job holds besides its id. Ids from one producer start alike, and that start is stored once. */
-export type PackData = [priority: number, depth: number, prefix: string, rests: string[]];
+/**
+ * The data of a pack's BullMQ job. Release 0.1.0 reads and writes the same format. The task ids from one producer share
+ * a prefix, which is stored only once.
+ */
+export type PackData = [priority: number, depth: number, prefix: string, suffixes: string[]];
 
 export function dataOf({ priority, depth, tasks }: Pack): PackData {
   const start = tasks[0]?.slice(0, ID_PREFIX_LENGTH) ?? '';
@@ -10,6 +13,6 @@ export function dataOf({ priority, depth, tasks }: Pack): PackData {
   return [priority, depth, prefix, tasks.map((id) => id.slice(prefix.length))];
 }
 
-export function packOf(id: string, type: string, [priority, depth, prefix, rests]: PackData): Pack {
-  return { id, type, tasks: rests.map((rest) => prefix + rest), priority, depth };
+export function packOf(id: string, type: string, [priority, depth, prefix, suffixes]: PackData): Pack {
+  return { id, type, tasks: suffixes.map((suffix) => prefix + suffix), priority, depth };
 }

@@ -1,10 +1,15 @@
-import type { TaskContext } from '../core/context.js';
-import { isMillraceError, messageOf } from '../core/errors.js';
-import { defaultLogger } from '../core/logger.js';
-import { retryAdviceOf } from '../core/retry.js';
+// Lets middleware observe how an attempt ends. `logging`, `timing` and `circuitBreaker` are built on it.
+
+import type { TaskContext } from '../model/context.js';
+import { isMillraceError, messageOf } from '../model/errors.js';
+import { retryAdviceOf } from '../model/retry.js';
+import { defaultLogger } from '../util/logger.js';
 
 export interface AttemptEnd {
-  /** `postponed`: put off without using an attempt. `stopped`: by a cancel, a lost lease or a shutdown. */
+  /**
+   * How the attempt ended. `postponed` means that the task was put off without using up an attempt. `stopped` means
+   * that a cancellation, a lost lease or a shutdown aborted the attempt.
+   */
   readonly outcome: 'succeeded' | 'failed' | 'timedOut' | 'postponed' | 'stopped';
   readonly durationMs: number;
   readonly output?: unknown;
@@ -12,8 +17,8 @@ export interface AttemptEnd {
 }
 
 /**
- * Runs `next` and reports its end once. An abort is reported as it happens, because the attempt is over then,
- * even if its handler never returns.
+ * Runs `next`, and calls `report` once with how it ended. An abort is reported as soon as it happens, because the
+ * attempt is over then, even if its handler never returns.
  */
 export async function observe(
   { signal }: TaskContext,
@@ -26,7 +31,7 @@ export async function observe(
     if (reported) return;
     reported = true;
     signal.removeEventListener('abort', aborted);
-    callAside(() => report({ ...how, durationMs: performance.now() - startedAt }));
+    callSafely(() => report({ ...how, durationMs: performance.now() - startedAt }));
   };
   const aborted = (): void =>
     end({
@@ -46,8 +51,8 @@ export async function observe(
   }
 }
 
-/** For a user's callback, whose failure must change no task's outcome. */
-export function callAside(callback: () => unknown): void {
+/** Calls a user's callback and logs whatever it throws or rejects with, so that it cannot change a task's outcome. */
+export function callSafely(callback: () => unknown): void {
   new Promise((resolve) => resolve(callback())).catch((error: unknown) =>
     defaultLogger.error({ err: error }, `A middleware's callback threw: ${messageOf(error)}`),
   );

@@ -1,23 +1,28 @@
+// The built-in task `chat`, which asks a language model through an OpenAI-compatible API.
+
 import { z } from 'zod';
-import { checkName, checkText } from '../core/checks.js';
-import { task } from '../core/define-task.js';
-import { invalid } from '../core/errors.js';
-import { clip } from '../core/failure.js';
-import type { Task } from '../core/task.js';
-import { failureOf, isWebUrl, labelOf, readBody, send } from './exchange.js';
+import { task } from '../api/define-task.js';
+import { checkName, checkText } from '../model/checks.js';
+import { invalid } from '../model/errors.js';
+import { truncateText } from '../model/failure.js';
+import type { Task } from '../model/task.js';
+import { failureOf, isWebUrl, labelOf, readBody, send } from './http-request.js';
 import { checkByteLimit, taskOptions, type BuiltinOptions } from './options.js';
 
 export interface ChatOptions<Name extends string = string> extends BuiltinOptions<Name> {
-  /** What comes before `/chat/completions`, such as `http://localhost:11434/v1`. */
+  /** The part of the URL before `/chat/completions`, such as `http://localhost:11434/v1`. */
   baseUrl: string;
   model: string;
-  /** Sent as a bearer token, and kept out of every record and error. */
+  /** The key that is sent as a bearer token. It is kept out of every record and error. */
   apiKey?: string;
-  /** A longer response fails the task. Default 1 MiB. */
+  /** The size limit of a response. A longer response fails the task. The default is 1 MiB. */
   maxBodyBytes?: number;
 }
 
-/** A shorter key is a placeholder such as `ollama`, and a word that an answer may well use. */
+/**
+ * A key shorter than this is not hidden in the model's answer. Such a key is a placeholder like `ollama`, which an
+ * answer may well use as a word.
+ */
 const SHORTEST_SECRET = 8;
 const EXCERPT_LENGTH = 200;
 
@@ -62,7 +67,7 @@ const errorReply = z.object({ error: z.object({ message: z.string() }) });
 export type ChatInput = z.input<typeof input>;
 export type ChatOutput = z.output<typeof output>;
 
-/** A task that makes one call to an OpenAI-compatible chat endpoint. */
+/** Defines a task that makes one call to an OpenAI-compatible chat endpoint. */
 export function chat<const Name extends string = 'chat'>(
   options: ChatOptions<Name>,
 ): Task<NoInfer<Name>, ChatInput, ChatOutput> {
@@ -73,9 +78,10 @@ export function chat<const Name extends string = 'chat'>(
   const key = checkKey(options.apiKey ?? '');
   const headers = new Headers({ 'content-type': 'application/json', accept: 'application/json' });
   if (key) headers.set('authorization', `Bearer ${key}`);
-  // Servers quote the key that they refuse.
-  const explain = (body: string): string => conceal(key, problemIn(body));
-  const clean = (text: string): string => (key.length < SHORTEST_SECRET ? text : conceal(key, text));
+  // Some servers quote the key that they refuse, so the key is hidden in what they send back.
+  const explain = (body: string): string => conceal(key, errorTextIn(body));
+  const concealInAnswer = (text: string): string =>
+    key.length < SHORTEST_SECRET ? text : conceal(key, text);
 
   return task({
     ...shared,
@@ -90,15 +96,15 @@ export function chat<const Name extends string = 'chat'>(
       const reply = completion.safeParse(parseOrUndefined(body)).data;
       if (!reply) {
         throw new Error(
-          `${labelOf(request)} gave no chat completion: ${clip(explain(body), EXCERPT_LENGTH)}`,
+          `${labelOf(request)} gave no chat completion: ${truncateText(explain(body), EXCERPT_LENGTH)}`,
         );
       }
       const { choices, usage } = reply;
       const { message, finish_reason: reason } = choices[0];
       return {
-        text: clean(message.content ?? message.refusal ?? ''),
-        model: clean(reply.model ?? model),
-        finishReason: reason ? clean(reason) : undefined,
+        text: concealInAnswer(message.content ?? message.refusal ?? ''),
+        model: concealInAnswer(reply.model ?? model),
+        finishReason: reason ? concealInAnswer(reason) : undefined,
         usage: usage && { promptTokens: usage.prompt_tokens, completionTokens: usage.completion_tokens },
       };
     },
@@ -117,7 +123,7 @@ function endpointOf(baseUrl: string): URL {
   return url;
 }
 
-/** A key that was read from a file ends with a line break. */
+/** Checks and trims the API key. A key that was read from a file often ends with a line break. */
 function checkKey(key: unknown): string {
   if (typeof key === 'string' && /^[\x21-\x7e]*$/.test(key.trim())) return key.trim();
   throw invalid('chat.apiKey', 'must be a string of printable ASCII characters with no spaces.');
@@ -125,11 +131,11 @@ function checkKey(key: unknown): string {
 
 function requestBody(model: string, given: ChatInput): object {
   const { system, messages = [], prompt, temperature, topP, maxTokens, seed, stop, json } = given;
-  const said = (role: string, content?: string): object[] =>
+  const messageIfGiven = (role: string, content?: string): object[] =>
     content === undefined ? [] : [{ role, content }];
   return {
     model,
-    messages: [...said('system', system), ...messages, ...said('user', prompt)],
+    messages: [...messageIfGiven('system', system), ...messages, ...messageIfGiven('user', prompt)],
     stream: false,
     temperature,
     top_p: topP,
@@ -148,14 +154,18 @@ function parseOrUndefined(text: string): unknown {
   }
 }
 
-/** Other JSON is written anew, so that no escape of the server's hides the key from `conceal`. */
-function problemIn(body: string): string {
+/**
+ * Returns the message in the body of an error response, or else the whole body. A JSON body is encoded again, so that
+ * an escape sequence of the server's choosing cannot hide the key from `conceal`.
+ */
+function errorTextIn(body: string): string {
   const value = parseOrUndefined(body);
   return value === undefined
     ? body
     : (errorReply.safeParse(value).data?.error.message ?? JSON.stringify(value));
 }
 
+/** Replaces the key with `[key]`, both in its plain form and as JSON escapes it. */
 function conceal(key: string, text: string): string {
   return key ? text.replaceAll(JSON.stringify(key).slice(1, -1), '[key]').replaceAll(key, '[key]') : text;
 }

@@ -1,35 +1,54 @@
-import { checkFunction, checkInteger, checkKeys, optional } from '../core/checks.js';
-import { systemClock, TEST_CLOCK, type Clock } from '../core/clock.js';
-import { obtain } from '../core/collections.js';
-import type { Middleware, TaskContext } from '../core/context.js';
-import { parseDuration, type Duration } from '../core/duration.js';
-import { RetryAfterError, retryAdviceOf } from '../core/retry.js';
-import { callAside, observe } from './attempt-end.js';
+// The built-in middleware `circuitBreaker`. It keeps one circuit for each task type, in this process's memory.
 
+import { checkFunction, checkInteger, checkKeys, optional } from '../model/checks.js';
+import type { Middleware, TaskContext } from '../model/context.js';
+import { parseDuration, type Duration } from '../model/duration.js';
+import { RetryAfterError, retryAdviceOf } from '../model/retry.js';
+import { systemClock, TEST_CLOCK, type Clock } from '../util/clock.js';
+import { getOrCreate } from '../util/collections.js';
+import { callSafely, observe } from './attempt-end.js';
+
+/**
+ * The state of one task type's circuit.
+ * - `closed`: attempts run as usual, and their failures are counted.
+ * - `open`: every task is postponed until `resetAfter` has passed.
+ * - `half-open`: one attempt, the probe, may run. Its success closes the circuit, and its failure opens it again.
+ */
 type CircuitState = 'closed' | 'open' | 'half-open';
 
 export interface CircuitBreakerOptions {
   /** This many failed attempts in a row open a type's circuit. */
   failures: number;
-  /** How long it stays open before one attempt is let through. */
+  /** How long a circuit stays open before one attempt is let through. */
   resetAfter: Duration;
-  /** Whether an error counts. Default: all but a `NonRetryableError`, which blames the task. */
+  /**
+   * Decides whether an error counts as a failure. By default every error does except a `NonRetryableError`, which
+   * blames the task and not the service that it calls. A timeout always counts.
+   */
   isFailure?(error: unknown): boolean;
+  /** Called whenever a type's circuit changes its state. */
   onChange?(change: { type: string; state: CircuitState }): unknown;
 }
 
-/** Replaced at each change of state, so that an attempt from before the change has no say after it. */
+/**
+ * One type's circuit. Each change of state makes a new object, so that an attempt which began before the change can
+ * be recognised and ignored.
+ */
 interface Circuit {
   readonly state: CircuitState;
   readonly since: number;
   failures: number;
+  /** Whether the one attempt that a half-open circuit lets through is running. */
   probing: boolean;
 }
 
-/** How soon a task comes back to see how the probe went. */
+/** The longest time for which a task is postponed while the probe is running. */
 const PROBE_WAIT_MS = 1000;
 
-/** Puts a type's tasks off, at no cost in attempts, while they keep failing in this process. */
+/**
+ * Makes middleware that postpones a type's tasks while they keep failing in this process. Being postponed costs a
+ * task no attempt.
+ */
 export function circuitBreaker(options: CircuitBreakerOptions): Middleware {
   checkKeys(options, ['failures', 'resetAfter', 'isFailure', 'onChange'], 'circuitBreaker');
   const limit = checkInteger(options.failures, 'circuitBreaker.failures', 1);
@@ -39,19 +58,20 @@ export function circuitBreaker(options: CircuitBreakerOptions): Middleware {
   const circuits = new Map<string, Circuit>();
 
   const change = (type: string, state: CircuitState, now: number): Circuit => {
-    const circuit = circuitIn(state, now);
+    const circuit = newCircuit(state, now);
     circuits.set(type, circuit);
-    callAside(() => onChange?.({ type, state }));
+    callSafely(() => onChange?.({ type, state }));
     return circuit;
   };
 
+  // Returns the circuit under which an attempt may run, or throws the error that postpones its task.
   const admit = (type: string, now: number): Circuit => {
-    let circuit = obtain(circuits, type, () => circuitIn('closed', now));
+    let circuit = getOrCreate(circuits, type, () => newCircuit('closed', now));
     if (circuit.state === 'open') {
-      if (now < circuit.since + resetMs) throw putOff(type, circuit.since + resetMs - now);
+      if (now < circuit.since + resetMs) throw postponement(type, circuit.since + resetMs - now);
       circuit = change(type, 'half-open', now);
     }
-    if (circuit.probing) throw putOff(type, Math.min(resetMs, PROBE_WAIT_MS));
+    if (circuit.probing) throw postponement(type, Math.min(resetMs, PROBE_WAIT_MS));
     circuit.probing = circuit.state === 'half-open';
     return circuit;
   };
@@ -74,7 +94,7 @@ export function circuitBreaker(options: CircuitBreakerOptions): Middleware {
   };
 }
 
-function circuitIn(state: CircuitState, since: number): Circuit {
+function newCircuit(state: CircuitState, since: number): Circuit {
   return { state, since, failures: 0, probing: false };
 }
 
@@ -82,10 +102,11 @@ function isWorthRetrying(error: unknown): boolean {
   return retryAdviceOf(error)?.retry !== false;
 }
 
-function putOff(type: string, ms: number): RetryAfterError {
+function postponement(type: string, ms: number): RetryAfterError {
   return new RetryAfterError(ms, { spendAttempt: false, message: `The circuit of ${type} is open.` });
 }
 
+/** Returns the test kit's clock if the task runs under it, and otherwise the real one. */
 function clockOf(ctx: TaskContext): Clock {
   return (ctx as { [TEST_CLOCK]?: Clock })[TEST_CLOCK] ?? systemClock;
 }

@@ -1,29 +1,31 @@
 import { access, constants, realpath, stat } from 'node:fs/promises';
 import { basename, delimiter, isAbsolute, join, relative, resolve, sep } from 'node:path';
-import { checkText, show } from '../core/checks.js';
-import { defined } from '../core/collections.js';
-import { invalid } from '../core/errors.js';
-import { NonRetryableError } from '../core/retry.js';
+import { checkText, show } from '../model/checks.js';
+import { invalid } from '../model/errors.js';
+import { NonRetryableError } from '../model/retry.js';
+import { withoutUndefined } from '../util/collections.js';
 import { checkAllowList, checkSecrets, checkTexts } from './options.js';
-import type { Launch } from './program.js';
+import type { ProgramLaunch } from './program.js';
 
 export interface CommandRules {
-  /** The programs that may run: names to find on the worker's PATH, or absolute paths. */
+  /** The programs that may run. Each is a name to find on the worker's PATH, or an absolute path. */
   allow: readonly string[];
-  /** The variables that an input may set. Default: none. */
+  /** The environment variables that an input may set. By default it may set none. */
   allowEnv?: readonly string[];
-  /** Variables for every run. They stay out of the records, so secrets belong here. */
+  /** Environment variables for every program. They are not stored with the tasks, so secrets belong here. */
   env?: Readonly<Record<string, string>>;
-  /** Where programs run. An input may choose a folder inside it. Default: the worker's own. */
+  /** The folder in which programs run. An input may choose a folder inside it. The default is the worker's own. */
   cwd?: string;
 }
 
-/** The rest of the worker's environment holds its secrets, such as the address of Redis. */
+/** The only variables that a program inherits. The others may hold the worker's secrets, such as its Redis URL. */
 const INHERITED = ['PATH', 'HOME', 'USER', 'LANG', 'LC_ALL', 'TZ', 'TMPDIR'];
-/** With one of these, an input would choose the code that runs. */
+/** Variables that `allowEnv` may not name, because an input that set one could choose the code that runs. */
 const LOADS_CODE = /^(PATH|LD_.*|DYLD_.*|GCONV_PATH|NODE_OPTIONS|BASH_ENV)$/i;
 
-/** Decides what an input may run, with which variables, and where. */
+/**
+ * Decides for the built-in task `command` which program an input may run, with which variables, and in which folder.
+ */
 export class CommandPolicy {
   readonly #programs: readonly string[];
   readonly #settable: readonly string[];
@@ -43,7 +45,15 @@ export class CommandPolicy {
     if (unsafe) throw invalid('command.allowEnv', `cannot hold ${unsafe}, which decides what code runs.`);
   }
 
-  async admit(program: string, variables: Readonly<Record<string, string>>, cwd: string): Promise<Launch> {
+  /**
+   * Checks what an input asks for, and resolves with the file, folder and environment to start. It rejects with a
+   * `NonRetryableError` if the rules forbid the request.
+   */
+  async admit(
+    program: string,
+    variables: Readonly<Record<string, string>>,
+    cwd: string,
+  ): Promise<ProgramLaunch> {
     if (!this.#programs.includes(program)) {
       throw new NonRetryableError(
         `The program ${show(program)} is not allowed. Allowed are: ${this.#programs.join(', ')}.`,
@@ -53,15 +63,19 @@ export class CommandPolicy {
     if (refused !== undefined) {
       throw new NonRetryableError(`The variable ${show(refused)} is not among those that allowEnv names.`);
     }
-    const inherited = defined(Object.fromEntries(INHERITED.map((name) => [name, process.env[name]])));
+    const inherited = withoutUndefined(
+      Object.fromEntries(INHERITED.map((name) => [name, process.env[name]])),
+    );
     const env = { ...inherited, ...this.#env, ...variables };
-    // A relative entry would be looked up in the folder that the input chose, also by `#!/usr/bin/env`.
+    // Relative folders are dropped from PATH. This lookup, and that of `#!/usr/bin/env`, could otherwise find a
+    // program in the folder that the input chose.
     const folders = (env.PATH ?? '').split(delimiter).filter((folder) => isAbsolute(folder));
     env.PATH = folders.length > 0 ? folders.join(delimiter) : undefined;
-    return { cwd: await this.#folder(cwd), file: await locate(program, folders), env };
+    return { cwd: await this.#resolveFolder(cwd), file: await locate(program, folders), env };
   }
 
-  async #folder(cwd: string): Promise<string> {
+  /** Resolves the input's `cwd`. Symbolic links are followed first, so that none can lead out of the root. */
+  async #resolveFolder(cwd: string): Promise<string> {
     const root = await realpath(this.#root);
     const folder = await realpath(resolve(root, cwd)).catch(() => undefined);
     if (folder !== undefined && isWithin(root, folder) && (await stat(folder)).isDirectory()) return folder;
@@ -70,15 +84,15 @@ export class CommandPolicy {
 }
 
 function isWithin(root: string, path: string): boolean {
-  const way = relative(root, path);
-  return way.split(sep)[0] !== '..' && !isAbsolute(way);
+  const relativePath = relative(root, path);
+  return relativePath.split(sep)[0] !== '..' && !isAbsolute(relativePath);
 }
 
 async function locate(program: string, folders: readonly string[]): Promise<string> {
   for (const file of isAbsolute(program) ? [program] : folders.map((folder) => join(folder, program))) {
     if (await isExecutable(file)) return file;
   }
-  // Not a refusal: the next attempt may go to a worker that has it.
+  // This error may be retried, because the next attempt may go to a worker that has the program.
   throw new Error(`The program ${program} is not installed on this worker, or is not executable.`);
 }
 

@@ -1,12 +1,14 @@
+// The built-in task `command`. `command-policy.ts` decides what an input may run, and `program.ts` runs it.
+
 import { z } from 'zod';
-import { task } from '../core/define-task.js';
-import type { Task } from '../core/task.js';
+import { task } from '../api/define-task.js';
+import type { Task } from '../model/task.js';
 import { CommandPolicy, type CommandRules } from './command-policy.js';
 import { checkByteLimit, taskOptions, type BuiltinOptions } from './options.js';
 import { runProgram } from './program.js';
 
 export interface CommandOptions<Name extends string = string> extends BuiltinOptions<Name>, CommandRules {
-  /** How much is kept of each stream: the start of stdout and the end of stderr. Default 1 MiB. */
+  /** How many bytes are kept of the start of stdout, and how many of the end of stderr. The default is 1 MiB. */
   maxOutputBytes?: number;
 }
 
@@ -31,7 +33,7 @@ const output = z.object({
 export type CommandInput = z.input<typeof input>;
 export type CommandOutput = z.output<typeof output>;
 
-/** A task that runs one of the allowed programs, with no shell. */
+/** Defines a task that runs one of the allowed programs, without a shell. */
 export function command<const Name extends string = 'command'>(
   options: CommandOptions<Name>,
 ): Task<NoInfer<Name>, CommandInput, CommandOutput> {
@@ -47,9 +49,9 @@ export function command<const Name extends string = 'command'>(
       const launch = await policy.admit(program, env, cwd);
       const { code, killedBy, ...streams } = await runProgram({ ...launch, args, stdin, maxBytes }, signal);
       if (code === 0) return streams;
-      const ending = killedBy ? `was ended by ${killedBy}` : `exited with code ${code}`;
+      const howItEnded = killedBy ? `was ended by ${killedBy}` : `exited with code ${code}`;
       const tail = streams.stderr.trim().slice(-STDERR_TAIL_LENGTH);
-      throw new Error(`${program} ${ending}${tail ? `: ${tail}` : '.'}`);
+      throw new Error(`${program} ${howItEnded}${tail ? `: ${tail}` : '.'}`);
     },
   });
 }

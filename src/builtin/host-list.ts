@@ -1,19 +1,21 @@
 import { isIP } from 'node:net';
-import { show } from '../core/checks.js';
-import { invalid } from '../core/errors.js';
+import { show } from '../model/checks.js';
+import { invalid } from '../model/errors.js';
 import { checkAllowList } from './options.js';
 
 interface HostRule {
   readonly host: string;
+  /** Whether the rule matches the subdomains of `host`, in which case it does not match `host` itself. */
   readonly subdomains: boolean;
-  /** Absent: any. */
+  /** The allowed port. If it is undefined, every port is allowed. */
   readonly port: number | undefined;
 }
 
+/** Matches an item of the allow-list: an optional `*.`, a name or a bracketed IPv6 address, and an optional port. */
 const ENTRY = /^(\*\.)?(\[[\da-f:.]+\]|[^\s:/\\?#@*[\]]+)(?::(\d{1,5}))?$/i;
 const MAX_PORT = 65_535;
 
-/** The hosts that requests may go to. */
+/** The allow-list of the built-in task `http`: the hosts and ports that its requests may go to. */
 export class HostList {
   readonly #rules: readonly HostRule[];
 
@@ -31,7 +33,10 @@ export class HostList {
   }
 }
 
-/** `URL` has settled case, international names and the many ways to write an address. */
+/**
+ * Returns the host without a trailing dot. `URL` has already normalised its case, international names, and the many
+ * ways to write an IP address.
+ */
 function hostOf(url: URL): string {
   return url.hostname.replace(/\.$/, '');
 }

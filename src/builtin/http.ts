@@ -1,28 +1,41 @@
+// The built-in task `http`. This file builds the request from a task's input and the output from the response.
+// `redirects.ts` sends the request, and keeps it and its redirects to the allowed hosts.
+
 import { z } from 'zod';
-import { checkInteger, show } from '../core/checks.js';
-import { task } from '../core/define-task.js';
-import { invalid, messageOf } from '../core/errors.js';
-import { NonRetryableError } from '../core/retry.js';
-import type { Task } from '../core/task.js';
-import { failureOf, labelOf, readBody, type Outgoing } from './exchange.js';
+import { task } from '../api/define-task.js';
+import { checkInteger, show } from '../model/checks.js';
+import { invalid, messageOf } from '../model/errors.js';
+import { NonRetryableError } from '../model/retry.js';
+import type { Task } from '../model/task.js';
 import { HostList } from './host-list.js';
+import { failureOf, labelOf, readBody, type OutgoingRequest } from './http-request.js';
 import { checkByteLimit, checkSecrets, taskOptions, type BuiltinOptions } from './options.js';
-import { sendWithin } from './redirects.js';
+import { sendToAllowedHosts } from './redirects.js';
 
 export interface HttpOptions<Name extends string = string> extends BuiltinOptions<Name> {
-  /** Such as `api.example.com`, `*.example.com` or `localhost:8080`. Without a port: any port. */
+  /**
+   * The hosts that requests may go to, such as `api.example.com`, `*.example.com` or `localhost:8080`. A host without
+   * a port is allowed on every port.
+   */
   allow: readonly string[];
-  /** For every request, over those of the input. They stay out of the records, so secrets belong here. */
+  /**
+   * Headers for every request, which override the input's. They are not stored with the tasks, so secrets belong
+   * here.
+   */
   headers?: Readonly<Record<string, string>>;
-  /** A longer response fails the task. Default 1 MiB. */
+  /** The size limit of a response. A longer response fails the task. The default is 1 MiB. */
   maxBodyBytes?: number;
-  /** Default 5. */
+  /** The most redirects that one request follows. The default is 5. */
   maxRedirects?: number;
 }
 
+/** What HTTP allows as the name of a method or a header. */
 const TOKEN = /^[\w!#$%&'*+.^`|~-]+$/;
 const HEADER_VALUE = /^[\t\x20-\x7e\x80-\xff]*$/;
-/** `host` would reach another site at an allowed address. The others are the connection's business. */
+/**
+ * Headers that neither an input nor the options may set. With `host`, a request could reach another site at an
+ * allowed address. The others control the connection, which fetch manages.
+ */
 const RESERVED_HEADER = /^(host|content-length|transfer-encoding|connection|keep-alive|upgrade|expect)$/i;
 const JSON_TYPE = /^[^;]*[/+]json\s*(;|$)/i;
 
@@ -62,7 +75,7 @@ const output = z.object({
 export type HttpInput = z.input<typeof input>;
 export type HttpOutput = z.output<typeof output>;
 
-/** A task that makes one HTTP request to an allowed host. */
+/** Defines a task that makes one HTTP request to an allowed host. */
 export function http<const Name extends string = 'http'>(
   options: HttpOptions<Name>,
 ): Task<NoInfer<Name>, HttpInput, HttpOutput> {
@@ -71,16 +84,16 @@ export function http<const Name extends string = 'http'>(
   const maxBytes = checkByteLimit(options.maxBodyBytes, 'http.maxBodyBytes');
   const maxRedirects = checkInteger(options.maxRedirects ?? 5, 'http.maxRedirects', 0);
   const fixedHeaders = checkSecrets(options.headers ?? {}, 'http.headers');
-  const unfit = unfitHeader(fixedHeaders);
-  if (unfit !== undefined)
-    throw invalid('http.headers', `holds ${show(unfit)}, which is reserved or malformed.`);
+  const invalidHeader = findInvalidHeader(fixedHeaders);
+  if (invalidHeader !== undefined)
+    throw invalid('http.headers', `holds ${show(invalidHeader)}, which is reserved or malformed.`);
   return task({
     ...shared,
     description: 'Make an HTTP request',
     input,
     output,
     async run(given, { signal }) {
-      const { request, response } = await sendWithin(
+      const { request, response } = await sendToAllowedHosts(
         hosts,
         requestOf(given, fixedHeaders),
         maxRedirects,
@@ -107,17 +120,21 @@ function hasBody({ body, json }: { body?: string; json?: unknown }): boolean {
   return body !== undefined || json !== undefined;
 }
 
-/** Checked here, because the error of `Headers` would show the value. */
-function unfitHeader(headers: Record<string, string>): string | undefined {
+/**
+ * Returns the name of the first header that is reserved or malformed. `Headers` would reject a malformed one too, but
+ * its error shows the value, which may be a secret.
+ */
+function findInvalidHeader(headers: Record<string, string>): string | undefined {
   return Object.keys(headers).find(
     (name) => !TOKEN.test(name) || RESERVED_HEADER.test(name) || !HEADER_VALUE.test(headers[name]!),
   );
 }
 
-function requestOf(given: HttpInput, fixedHeaders: Record<string, string>): Outgoing {
+function requestOf(given: HttpInput, fixedHeaders: Record<string, string>): OutgoingRequest {
   const { url, method = hasBody(given) ? 'POST' : 'GET', body, json } = given;
-  const unfit = unfitHeader(given.headers ?? {});
-  if (unfit !== undefined) throw new NonRetryableError(`The header ${show(unfit)} is reserved or malformed.`);
+  const invalidHeader = findInvalidHeader(given.headers ?? {});
+  if (invalidHeader !== undefined)
+    throw new NonRetryableError(`The header ${show(invalidHeader)} is reserved or malformed.`);
   const headers = new Headers(given.headers);
   for (const [name, value] of Object.entries(fixedHeaders)) headers.set(name, value);
   if (json !== undefined && !headers.has('content-type')) headers.set('content-type', 'application/json');
@@ -128,16 +145,18 @@ function textOf(bytes: Buffer, type: string): string {
   try {
     return new TextDecoder(/charset="?([\w-]+)/i.exec(type)?.[1]).decode(bytes);
   } catch {
-    // A charset that Node does not know.
+    // Node does not know the charset, so the bytes are read as UTF-8.
     return bytes.toString();
   }
 }
 
-function jsonOf(bytes: Buffer, request: Outgoing): unknown {
+function jsonOf(bytes: Buffer, request: OutgoingRequest): unknown {
   try {
     return bytes.length === 0 ? undefined : JSON.parse(new TextDecoder().decode(bytes));
   } catch (error) {
-    // The server has done the work, so another attempt would do it twice.
-    throw new NonRetryableError(`${labelOf(request)} answered with what is not JSON: ${messageOf(error)}`);
+    // The server has already done the work, so a retry would do it twice.
+    throw new NonRetryableError(
+      `${labelOf(request)} answered with a body that is not JSON: ${messageOf(error)}`,
+    );
   }
 }

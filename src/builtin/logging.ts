@@ -1,16 +1,16 @@
 import { destination, pino } from 'pino';
-import { checkFunction, checkKeys, show } from '../core/checks.js';
-import { defined } from '../core/collections.js';
-import type { Middleware } from '../core/context.js';
-import { invalid } from '../core/errors.js';
-import { describeThrown } from '../core/failure.js';
-import type { Logger } from '../core/logger.js';
-import { callAside, observe, type AttemptEnd } from './attempt-end.js';
+import { checkFunction, checkKeys, show } from '../model/checks.js';
+import type { Middleware } from '../model/context.js';
+import { invalid } from '../model/errors.js';
+import { describeThrown } from '../model/failure.js';
+import { withoutUndefined } from '../util/collections.js';
+import type { Logger } from '../util/logger.js';
+import { callSafely, observe, type AttemptEnd } from './attempt-end.js';
 
 export interface LoggingOptions {
-  /** Default: pino, on stderr. */
+  /** The logger that gets the lines. The default is a pino logger that writes to stderr. */
   logger?: Logger;
-  /** Also logs inputs, outputs and metadata, which may hold personal data. Default false. */
+  /** Whether to log inputs, outputs and metadata too, which may hold personal data. The default is false. */
   payloads?: boolean;
 }
 
@@ -22,7 +22,7 @@ const LINES: Record<AttemptEnd['outcome'], [level: keyof Logger, message: string
   stopped: ['warn', 'attempt stopped'],
 };
 
-/** Logs the start and the end of each attempt. */
+/** Makes middleware that logs the start and the end of each attempt. */
 export function logging(options: LoggingOptions = {}): Middleware {
   checkKeys(options, ['logger', 'payloads'], 'logging');
   const { logger = pino(destination(process.stderr.fd)), payloads = false } = options;
@@ -32,7 +32,7 @@ export function logging(options: LoggingOptions = {}): Middleware {
   }
   return (ctx, next) => {
     const { id, type, attempt, input, metadata } = ctx;
-    callAside(() =>
+    callSafely(() =>
       logger.info({ id, type, attempt, ...(payloads && { input, metadata }) }, 'attempt started'),
     );
     return observe(ctx, next, ({ outcome, durationMs, output, error }) => {
@@ -43,10 +43,10 @@ export function logging(options: LoggingOptions = {}): Middleware {
         attempt,
         durationMs: Math.round(durationMs),
         output: payloads ? output : undefined,
-        // Not the error itself, whose other properties often hold a whole request.
+        // The error itself is not logged, because its other properties often hold a whole request.
         error: outcome === 'succeeded' ? undefined : describeThrown(error),
       };
-      logger[level](defined(fields), message);
+      logger[level](withoutUndefined(fields), message);
     });
   };
 }

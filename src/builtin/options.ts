@@ -1,18 +1,23 @@
-import { checkArray, checkInteger, checkKeys, checkText, show } from '../core/checks.js';
-import { invalid } from '../core/errors.js';
-import type { CommonTaskOptions } from '../core/task.js';
+// The options that all built-in tasks share, and the checks for the options of each.
+
+import { checkArray, checkInteger, checkKeys, checkText, show } from '../model/checks.js';
+import { invalid } from '../model/errors.js';
+import type { CommonTaskOptions } from '../model/task.js';
 
 const SHARED = ['retry', 'timeout', 'rateLimit', 'concurrency'] as const;
 const DEFAULT_MAX_BYTES = 1024 * 1024;
 
 type Shared = Pick<CommonTaskOptions<string>, (typeof SHARED)[number]>;
 
-/** What every built-in task takes, with the meaning that it has in `task()`. */
+/** The options that every built-in task takes. They mean what they mean in `task()`. */
 export interface BuiltinOptions<Name extends string> extends Shared {
   name?: Name;
 }
 
-/** Refuses unknown options, and picks out those that go to `task()`. */
+/**
+ * Refuses unknown options, and returns those that go to `task()`. `kind` is the name of the built-in task, which is
+ * also the default name of its type. `own` lists the options that only this kind takes.
+ */
 export function taskOptions<Name extends string>(
   kind: string,
   options: BuiltinOptions<Name>,
@@ -37,7 +42,7 @@ export function checkByteLimit(limit: number | undefined, path: string): number 
   return checkInteger(limit ?? DEFAULT_MAX_BYTES, path, 1);
 }
 
-/** An object of strings. The values may be secrets, so no message shows one. */
+/** Checks that `value` is an object of strings, and copies it. The strings may be secrets, so no error shows one. */
 export function checkSecrets(value: Readonly<Record<string, string>>, path: string): Record<string, string> {
   if (typeof value !== 'object' || value === null || Array.isArray(value)) {
     throw invalid(path, 'must be an object of strings.');

@@ -1,16 +1,19 @@
+// Runs a child process for the built-in task `command`, and makes sure that its process group ends with the task.
+
 import { spawn, type ChildProcess } from 'node:child_process';
 import { once } from 'node:events';
-import { ignore } from '../core/errors.js';
+import { ignore } from '../model/errors.js';
 import { BoundedBytes } from './bounded-bytes.js';
 
-export interface Launch {
-  /** An absolute path. */
+/** The program, folder and environment that `CommandPolicy` has approved. */
+export interface ProgramLaunch {
+  /** The program's absolute path. */
   readonly file: string;
   readonly cwd: string;
   readonly env: NodeJS.ProcessEnv;
 }
 
-interface ProgramCall extends Launch {
+interface ProgramCall extends ProgramLaunch {
   readonly args: readonly string[];
   readonly stdin: string | undefined;
   readonly maxBytes: number;
@@ -24,26 +27,30 @@ interface ProgramEnd {
   readonly truncated: boolean;
 }
 
+/** The programs whose process groups have not been killed yet. */
 const running = new Set<ChildProcess>();
 
-/** Runs a program in a process group of its own. The group ends with the program, the signal or this process. */
+/**
+ * Runs a program in a process group of its own. The whole group is killed when the program exits, when `signal`
+ * aborts, or when this process exits.
+ */
 export async function runProgram(call: ProgramCall, signal: AbortSignal): Promise<ProgramEnd> {
   signal.throwIfAborted();
   const { file, args, cwd, env, stdin, maxBytes } = call;
   const child = spawn(file, args, { cwd, env, detached: true });
-  // It did not start, and may have no streams.
+  // The program did not start. It may have no streams, and its `error` event gives the reason.
   if (child.pid === undefined) throw (await once(child, 'error'))[0];
 
   const stdout = new BoundedBytes(maxBytes, 'start');
   const stderr = new BoundedBytes(maxBytes, 'end');
   child.stdout.on('data', (chunk: Buffer) => stdout.add(chunk));
   child.stderr.on('data', (chunk: Buffer) => stderr.add(chunk));
-  // A program need not read its input.
+  // A program need not read its input, so a broken pipe is no failure.
   child.stdin.on('error', ignore).end(stdin);
 
   const abort = (): void => {
     killGroup(child);
-    // A process that has left the group could hold the pipes open for good.
+    // A process that has left the group survives the kill, and could hold the pipes open for good.
     for (const stream of child.stdio) stream?.destroy();
   };
   if (running.size === 0) process.on('exit', killAllGroups);
@@ -60,14 +67,14 @@ export async function runProgram(call: ProgramCall, signal: AbortSignal): Promis
   }
 }
 
-/** Once only, since the group's number may go to another process afterwards. */
+/** Kills the child's process group. It does so only once, because the group's id may later go to another process. */
 function killGroup(child: ChildProcess): void {
   if (!running.delete(child)) return;
   if (running.size === 0) process.off('exit', killAllGroups);
   try {
     process.kill(-child.pid!, 'SIGKILL');
   } catch {
-    // The group is empty, or the system has no groups.
+    // The group is already empty, or the operating system has no process groups.
     child.kill('SIGKILL');
   }
 }

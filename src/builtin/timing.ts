@@ -1,11 +1,11 @@
-import { checkFunction } from '../core/checks.js';
-import type { Middleware, TaskContext } from '../core/context.js';
+import { checkFunction } from '../model/checks.js';
+import type { Middleware, TaskContext } from '../model/context.js';
 import { observe, type AttemptEnd } from './attempt-end.js';
 
 export type Timing = Pick<TaskContext, 'id' | 'type' | 'attempt'> &
   Pick<AttemptEnd, 'outcome' | 'durationMs'>;
 
-/** Reports how long each attempt took and how it ended. */
+/** Makes middleware that reports how long each attempt took and how it ended. */
 export function timing(report: (timing: Timing) => unknown): Middleware {
   checkFunction(report, 'timing.report');
   return (ctx, next) =>

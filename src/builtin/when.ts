@@ -1,7 +1,10 @@
-import { checkFunction } from '../core/checks.js';
-import type { Middleware, TaskContext } from '../core/context.js';
+import { checkFunction } from '../model/checks.js';
+import type { Middleware, TaskContext } from '../model/context.js';
 
-/** Applies `middleware`, the first one outermost, only to the attempts that `predicate` picks. */
+/**
+ * Makes middleware that applies `middleware` only to the attempts for which `predicate` returns true. The first of
+ * the layers is the outermost.
+ */
 export function when(
   predicate: (ctx: TaskContext) => boolean | Promise<boolean>,
   ...middleware: Middleware[]

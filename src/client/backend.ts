@@ -1,52 +1,67 @@
-import { endsWithin } from '../core/async.js';
-import type { Backend, Feed, PushSpec, ValueAddress } from '../core/backend.js';
-import { closed } from '../core/errors.js';
-import { DEFAULT_GRACE_MS } from '../core/limits.js';
+// The gRPC client's implementation of `Backend`. Pushes, waits and gets go through batchers that merge concurrent
+// calls, and every other method is one RPC. `createClient` puts the typed API on top, and the command uses it directly.
+import type { Backend, RecordFeed, PushSpec, ValueAddress } from '../model/backend.js';
+import { closedError } from '../model/errors.js';
+import { DEFAULT_GRACE_MS } from '../model/limits.js';
+import { endsWithin } from '../util/async.js';
 import { fromStats, fromTaskType } from '../wire/fleet.js';
 import { fromFlow, fromVisit, toPublishRequest } from '../wire/flows.js';
-import { fromSchedule, toScheduleSpec } from '../wire/schedules.js';
+import { fromSchedule, toSchedule, toScheduleSpec } from '../wire/schedules.js';
 import { fromTask } from '../wire/tasks.js';
 import { RemoteFeed } from './feed.js';
-import { Gets } from './gets.js';
-import { Link, type Policy } from './link.js';
+import { GatewayCaller, type GatewayCallPolicy } from './gateway-caller.js';
+import { ClientGetBatcher } from './get-batcher.js';
 import { parseClientOptions, type ClientOptions } from './options.js';
-import { Pushes } from './pushes.js';
-import { Waits } from './waits.js';
+import { ClientPushBatcher } from './push-batcher.js';
+import { ClientWaitBatcher } from './wait-batcher.js';
 
 export interface RemoteBackend extends Backend {
-  /** `push`, where an error names a bad input as `inputs[n]` even if there is only one. */
+  /** Pushes as `push` does, but an error names a bad input as `inputs[n]` even if the list has only one task. */
   pushList(specs: readonly PushSpec[]): Promise<void>;
-  /** Ends watches, flushes pushes, gives the other calls `graceMs` to finish, and rejects waits. */
+  /**
+   * Ends the watches, sends the pushes that are still held, and gives the other calls `graceMs` to finish. It then
+   * rejects whatever is left, including all waits for results.
+   */
   close(graceMs?: number): Promise<void>;
 }
 
-/** For calls whose second answer would differ from the first, which may have been lost. */
-const ONCE: Policy = { repeat: false };
+/**
+ * The policy for calls that must not be sent again once they may have run, because a second call could have another
+ * answer or effect. A repeated `cancel`, for example, would answer that the task had already ended.
+ */
+const NO_REPEAT: GatewayCallPolicy = { repeat: false };
 
-/** A `Backend` on gRPC, for callers that want JSON text as it is. It connects at its first call. */
+/** Makes a `Backend` that calls gateways over gRPC. It connects at its first call. */
 export function connectBackend(options: ClientOptions = {}): RemoteBackend {
-  const link = new Link(parseClientOptions(options));
-  const waits = new Waits(link);
-  const pushes = new Pushes(link, waits);
-  const gets = new Gets(link);
-  const feeds = new Set<Feed>();
+  const caller = new GatewayCaller(parseClientOptions(options));
+  const waits = new ClientWaitBatcher(caller);
+  const pushes = new ClientPushBatcher(caller, waits);
+  const gets = new ClientGetBatcher(caller);
+  const feeds = new Set<RecordFeed>();
+  const shuttingDown = new AbortController();
   let closing: Promise<void> | undefined;
 
-  const whileOpen = <T>(work: () => Promise<T>): Promise<T> => (closing ? Promise.reject(closed()) : work());
-  const call: Link['call'] = (method, request, policy) => whileOpen(() => link.call(method, request, policy));
-  // Changing all tasks of a type takes as long as there are tasks.
-  const bulk = (target: object): Policy => ({ ...ONCE, patience: 'type' in target ? 'lengthy' : 'prompt' });
-  const locate = ({ scope, key }: ValueAddress): { scope: string[]; key: string } => ({
+  const whileOpen = <T>(work: () => Promise<T>): Promise<T> =>
+    closing ? Promise.reject(closedError()) : work();
+  const call: GatewayCaller['call'] = (method, request, policy) =>
+    whileOpen(() => caller.call(method, request, policy));
+  // Retrying or deleting all tasks of a type takes longer the more tasks there are, so its answer has no time limit.
+  const bulkPolicy = (target: object): GatewayCallPolicy => ({
+    ...NO_REPEAT,
+    timeLimit: 'type' in target ? 'untilSent' : 'untilAnswered',
+  });
+  const toAddressFields = ({ scope, key }: ValueAddress): { scope: string[]; key: string } => ({
     scope: [...scope],
     key,
   });
 
   const shutDown = async (graceMs: number): Promise<void> => {
+    shuttingDown.abort();
     for (const feed of feeds) feed.close();
-    const answered = gets.idle().then(() => link.idle());
+    const answered = gets.idle().then(() => caller.idle());
     await Promise.all([pushes.idle(), endsWithin(answered, graceMs)]);
     waits.close();
-    await link.close();
+    await caller.close();
   };
 
   return {
@@ -60,33 +75,44 @@ export function connectBackend(options: ClientOptions = {}): RemoteBackend {
       return { items: page.tasks.map(fromTask), cursor: page.cursor || undefined };
     },
     watch(filter) {
-      if (closing) throw closed();
-      const feed: Feed = new RemoteFeed(link, filter, () => feeds.delete(feed));
+      if (closing) throw closedError();
+      const feed: RecordFeed = new RemoteFeed(caller, filter, () => feeds.delete(feed));
       feeds.add(feed);
       return feed;
     },
     stats: async () => fromStats(await call('Stats', {})),
     types: async () => (await call('ListTypes', {})).types.map(fromTaskType),
     workers: async () => (await call('ListWorkers', {})).workers,
-    cancel: async (id) => (await call('Cancel', { id }, ONCE)).cancelled,
-    retry: async (target) => (await call('Retry', target, bulk(target))).count,
-    delete: async (target) => (await call('Delete', target, bulk(target))).count,
-    setPaused: async (target, paused) => void (await call('SetPaused', { ...target, paused })),
+    cancel: async (id) => (await call('Cancel', { id }, NO_REPEAT)).cancelled,
+    retry: async (target) => (await call('Retry', target, bulkPolicy(target))).count,
+    delete: async (target) => (await call('Delete', target, bulkPolicy(target))).count,
+    async setPaused(target, paused) {
+      await call('SetPaused', { ...target, paused });
+    },
     schedule: async (spec) => fromSchedule((await call('SetSchedule', toScheduleSpec(spec))).schedule!),
-    unschedule: async (name) => (await call('DeleteSchedule', { name }, ONCE)).deleted,
-    schedules: async () => (await call('ListSchedules', {})).schedules.map(fromSchedule),
+    unschedule: async (name) => (await call('DeleteSchedule', { name }, NO_REPEAT)).deleted,
+    schedules: async (names = []) =>
+      (await call('ListSchedules', { names: [...names] })).schedules.map(fromSchedule),
+    async restoreSchedule(lost) {
+      await call('RestoreSchedule', { schedule: toSchedule(lost) });
+    },
+    // No user waits for this call, which only the check for data loss makes. So `close` aborts it and does not wait.
+    epoch: async () => (await call('GetEpoch', {}, { signal: shuttingDown.signal })).epoch,
     publish: async (source) =>
-      call('Publish', toPublishRequest(source), { repeat: true, patience: 'lengthy' }),
+      call('Publish', toPublishRequest(source), { repeat: true, timeLimit: 'untilSent' }),
     flows: async (name) => (await call('ListFlows', { name })).flows.map(fromFlow),
-    signal: async (id, name, valueJson) => void (await call('Signal', { id, name, valueJson }, ONCE)),
+    async signal(id, name, valueJson) {
+      await call('Signal', { id, name, valueJson }, NO_REPEAT);
+    },
     async trail(id, { limit = 0, cursor = '' }) {
       const page = await call('GetTrail', { id, limit, cursor });
       return { items: page.visits.map(fromVisit), cursor: page.cursor || undefined };
     },
-    getValue: async (address) => (await call('GetValue', locate(address))).valueJson,
-    setValue: async (address, valueJson, ttlMs) =>
-      void (await call('SetValue', { ...locate(address), valueJson, ttlMs })),
-    deleteValue: async (address) => (await call('DeleteValue', locate(address), ONCE)).deleted,
+    getValue: async (address) => (await call('GetValue', toAddressFields(address))).valueJson,
+    async setValue(address, valueJson, ttlMs) {
+      await call('SetValue', { ...toAddressFields(address), valueJson, ttlMs });
+    },
+    deleteValue: async (address) => (await call('DeleteValue', toAddressFields(address), NO_REPEAT)).deleted,
     close: (graceMs = DEFAULT_GRACE_MS) => (closing ??= shutDown(graceMs)),
   };
 }

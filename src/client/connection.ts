@@ -8,24 +8,25 @@ import {
   type ServiceError,
   type StatusObject,
 } from '@grpc/grpc-js';
-import { deferred } from '../core/async.js';
-import { ignore, MillraceError } from '../core/errors.js';
+import { ignore, MillraceError } from '../model/errors.js';
+import { deferred } from '../util/async.js';
 import { loadService, QUEUE_SERVICE } from '../wire/descriptors.js';
 import { fromRefusal } from '../wire/errors.js';
 import type * as wire from '../wire/messages.generated.js';
 import { FILES } from '../wire/millrace.generated.js';
-import { TRAILERS, type Method } from '../wire/protocol.js';
+import { TRAILERS, type QueueMethod } from '../wire/protocol.js';
 import type { ClientSettings, TlsSettings } from './options.js';
-import { findMismatch, identityAt, type Mismatch } from './tls.js';
+import { findTlsMismatch, expectedIdentity, type TlsMismatch } from './tls.js';
 
 const METHODS = loadService(FILES, QUEUE_SERVICE);
 
+/** The least time between two probes for a TLS mismatch. */
 const PROBE_EVERY_MS = 1000;
 
 const CHANNEL_OPTIONS: ChannelOptions = {
-  // The gateway's limits bound its answers, and they may be higher than this client's.
+  // Answers have no size limit here. The gateway's own limits bound them, and may be higher than this client's.
   'grpc.max_receive_message_length': -1,
-  // A frozen gateway is noticed within 5 s, which leaves a call the time to try another.
+  // With these two, a frozen gateway is noticed within 5 s, which leaves a call enough time to try another gateway.
   'grpc.keepalive_time_ms': 2000,
   'grpc.keepalive_timeout_ms': 3000,
   'grpc.initial_reconnect_backoff_ms': 100,
@@ -37,77 +38,90 @@ const CHANNEL_OPTIONS: ChannelOptions = {
   'grpc.enable_channelz': 0,
 };
 
-/** The gateway went away. The call itself was not found wanting. */
-export interface Loss {
+/** Says that a call ended because its gateway went away, and not because anything was wrong with the call. */
+export interface GatewayLoss {
+  /** A clause for an error message, such as "it is shutting down". */
   readonly reason: string;
+  /** Whether the call may have taken effect before the gateway went away. */
   readonly mayHaveRun: boolean;
 }
 
-/** One gRPC call. */
-export interface Exchange {
-  /** Resolves after the last response: with nothing if all went well. */
-  readonly outcome: Promise<MillraceError | Loss | undefined>;
+/** One gRPC call to one gateway. */
+export interface GrpcCall {
+  /**
+   * Resolves after the last response: with undefined if the call succeeded, with an error if the gateway refused it, or
+   * with a loss if the gateway went away. It never rejects.
+   */
+  readonly ended: Promise<MillraceError | GatewayLoss | undefined>;
   cancel(): void;
 }
 
-/** Returns a promise to hold back a stream's further responses until it resolves. */
-export type Receiver<Response> = (response: Response) => Promise<void> | void;
+/** Takes one response. If it returns a promise, a stream's further responses are held back until that resolves. */
+export type ResponseReceiver<Message> = (response: Message) => Promise<void> | void;
 
-/** The channel to one gateway. This is the only module of the client that loads gRPC. */
-export class Connection {
+/**
+ * The gRPC channel to one gateway. It makes single calls, with no retries and no time limits, and translates their
+ * statuses. This is the only module of the client that imports gRPC, so that gRPC can be loaded on demand.
+ */
+export class GatewayConnection {
   readonly address: string;
   readonly #client: Client;
   readonly #tls: TlsSettings | undefined;
   readonly #headers = new Metadata();
   readonly #closing = new AbortController();
-  #mismatch: Mismatch | undefined;
-  #probeAt = 0;
+  #tlsMismatch: TlsMismatch | undefined;
+  #nextProbeAt = 0;
 
+  /** `onChange` is called whenever the channel's connectivity changes. */
   constructor(address: string, { token, tls }: ClientSettings, onChange: () => void) {
     this.address = address;
-    this.#client = dial(address, tls);
+    this.#client = createGrpcClient(address, tls);
     this.#tls = tls;
     if (token) this.#headers.set('authorization', `Bearer ${token}`);
     const channel = this.#client.getChannel();
-    const follow = (): void => {
+    const watchState = (): void => {
       const state = channel.getConnectivityState(false);
-      if (state !== connectivityState.SHUTDOWN) channel.watchConnectivityState(state, Infinity, follow);
-      if (state === connectivityState.READY) this.#mismatch = undefined;
+      if (state !== connectivityState.SHUTDOWN) channel.watchConnectivityState(state, Infinity, watchState);
+      if (state === connectivityState.READY) this.#tlsMismatch = undefined;
       onChange();
     };
-    follow();
+    watchState();
   }
 
-  /** Whether it is connected. If it is not, it starts to connect. */
-  reach(): boolean {
+  /** Returns whether the channel is connected. If it is not, this starts connecting. */
+  tryConnect(): boolean {
     return this.#client.getChannel().getConnectivityState(true) === connectivityState.READY;
   }
 
+  /** Whether the latest try to connect has failed. */
   get isRefused(): boolean {
     return this.#client.getChannel().getConnectivityState(false) === connectivityState.TRANSIENT_FAILURE;
   }
 
-  /** What is known of TLS settings that do not fit the gateway's. Asking keeps it up to date. */
-  mismatch(): Mismatch | undefined {
+  /**
+   * Returns how the client's TLS settings conflict with the gateway's, as far as the latest probe has found. While the
+   * channel cannot connect, calling this also starts a new probe from time to time.
+   */
+  tlsMismatch(): TlsMismatch | undefined {
     if (!this.isRefused) return undefined;
-    if (performance.now() >= this.#probeAt) {
-      this.#probeAt = Infinity;
-      void findMismatch(this.address, this.#tls, this.#closing.signal).then((found) => {
-        this.#mismatch = found;
-        this.#probeAt = performance.now() + PROBE_EVERY_MS;
+    if (performance.now() >= this.#nextProbeAt) {
+      this.#nextProbeAt = Infinity;
+      void findTlsMismatch(this.address, this.#tls, this.#closing.signal).then((found) => {
+        this.#tlsMismatch = found;
+        this.#nextProbeAt = performance.now() + PROBE_EVERY_MS;
       });
     }
-    return this.#mismatch;
+    return this.#tlsMismatch;
   }
 
-  start<Response>(method: Method, request: object, receive: Receiver<Response>): Exchange {
+  start<Message>(method: QueueMethod, request: object, receive: ResponseReceiver<Message>): GrpcCall {
     const { path, requestSerialize, responseDeserialize, responseStream } = METHODS[method]!;
-    const decode = responseDeserialize as (bytes: Buffer) => Response;
-    const { promise: outcome, resolve } = deferred<MillraceError | Loss | undefined>();
+    const decode = responseDeserialize as (bytes: Buffer) => Message;
+    const { promise: ended, resolve } = deferred<MillraceError | GatewayLoss | undefined>();
     if (!responseStream) {
-      const answer = (error: ServiceError | null, response?: Response): void => {
+      const answer = (error: ServiceError | null, response?: Message): void => {
         if (!error) void receive(response!);
-        resolve(error ? this.#interpret(error) : undefined);
+        resolve(error ? this.#toFailure(error) : undefined);
       };
       const call = this.#client.makeUnaryRequest(
         path,
@@ -117,7 +131,7 @@ export class Connection {
         this.#headers,
         answer,
       );
-      return { outcome, cancel: () => call.cancel() };
+      return { ended, cancel: () => call.cancel() };
     }
     const stream = this.#client.makeServerStreamRequest(
       path,
@@ -126,19 +140,19 @@ export class Connection {
       request,
       this.#headers,
     );
-    const deliver = (response: Response): void => {
-      const held = receive(response);
-      if (!held) return;
+    const deliver = (response: Message): void => {
+      const readyForMore = receive(response);
+      if (!readyForMore) return;
       stream.pause();
-      void held.then(() => stream.resume());
+      void readyForMore.then(() => stream.resume());
     };
     stream.on('data', deliver).on('error', ignore);
-    stream.on('status', (ended: StatusObject) => {
-      // The status overtakes responses that are still buffered. Reading them emits them.
+    stream.on('status', (final: StatusObject) => {
+      // The status can arrive while responses are still buffered. Reading them here emits them as `data` first.
       while (stream.read() !== null);
-      resolve(ended.code === status.OK ? undefined : this.#interpret(ended));
+      resolve(final.code === status.OK ? undefined : this.#toFailure(final));
     });
-    return { outcome, cancel: () => stream.cancel() };
+    return { ended, cancel: () => stream.cancel() };
   }
 
   close(): void {
@@ -146,14 +160,18 @@ export class Connection {
     this.#client.close();
   }
 
-  #interpret({ code, details, metadata }: StatusObject): MillraceError | Loss {
+  /**
+   * Translates the status of a failed call. A status without Millrace's trailers comes from gRPC itself or from a
+   * proxy, and counts as a lost gateway unless it is one of the few that are known to mean something else.
+   */
+  #toFailure({ code, details, metadata }: StatusObject): MillraceError | GatewayLoss {
     const trailer = (name: string): string | undefined => metadata.get(name)[0]?.toString();
     const leaving = trailer(TRAILERS.leaving);
     if (leaving) return { reason: 'it is shutting down', mayHaveRun: leaving !== 'unstarted' };
-    const ownCode = trailer(TRAILERS.code);
-    if (ownCode) {
+    const millraceCode = trailer(TRAILERS.code);
+    if (millraceCode) {
       const cause = JSON.parse(trailer(TRAILERS.cause) ?? 'null') as wire.Cause | null;
-      return fromRefusal({ code: ownCode, message: details, path: trailer(TRAILERS.path), cause });
+      return fromRefusal({ code: millraceCode, message: details, path: trailer(TRAILERS.path), cause });
     }
     const gateway = `The gateway at ${this.address}`;
     switch (code) {
@@ -177,10 +195,10 @@ export class Connection {
   }
 }
 
-function dial(address: string, tls: TlsSettings | undefined): Client {
+function createGrpcClient(address: string, tls: TlsSettings | undefined): Client {
   const target = `dns:${address}`;
   if (!tls) return new Client(target, credentials.createInsecure(), CHANNEL_OPTIONS);
-  const { servername, checkServerIdentity } = identityAt(address, tls);
+  const { servername, checkServerIdentity } = expectedIdentity(address, tls);
   return new Client(target, credentials.createSsl(tls.ca, tls.key, tls.cert, { checkServerIdentity }), {
     ...CHANNEL_OPTIONS,
     'grpc.ssl_target_name_override': servername,

@@ -1,38 +1,43 @@
 import { isDeepStrictEqual } from 'node:util';
-import { Notifier, deferred, sleep } from '../core/async.js';
-import type { Feed, WatchFilter } from '../core/backend.js';
-import { isMillraceError } from '../core/errors.js';
-import { isFinal, type RawRecord } from '../core/record.js';
+import type { RecordFeed, WatchFilter } from '../model/backend.js';
+import { isMillraceError } from '../model/errors.js';
+import { isFinal, type RawRecord } from '../model/record.js';
+import { Notifier, deferred, sleep } from '../util/async.js';
 import type * as wire from '../wire/messages.generated.js';
 import { BATCH_LENGTH } from '../wire/protocol.js';
 import { fromTask, taskLength } from '../wire/tasks.js';
-import type { Link } from './link.js';
+import type { GatewayCaller } from './gateway-caller.js';
 
-/** Past this many unread characters the stream is held, and the backlog builds up on the gateway. */
+/** Past this many unread characters the stream is paused, so that the backlog builds up on the gateway and not here. */
 const READ_AHEAD_LENGTH = 4 * BATCH_LENGTH;
+/** The wait before a new stream after the gateway has reported that its store is unavailable. */
 const RETRY_MS = 250;
 
-/** One `watch`, over however many streams it takes. */
-export class RemoteFeed implements Feed {
-  readonly #link: Link;
+/**
+ * The records of one `watch` on a client. It reads a `Watch` stream, and opens a new stream whenever its gateway goes
+ * away. Changes that are made between two streams are missed, but a watch of one id catches up.
+ */
+export class RemoteFeed implements RecordFeed {
+  readonly #caller: GatewayCaller;
   readonly #filter: WatchFilter;
   readonly #onClose: () => void;
-  readonly #opened = deferred();
-  readonly ready = this.#opened.promise;
-  readonly #hangUp = new AbortController();
+  readonly #listening = deferred();
+  readonly ready = this.#listening.promise;
+  /** Aborts when the feed has ended, for whatever reason. */
+  readonly #streamAbort = new AbortController();
   readonly #arrived = new Notifier();
   readonly #taken = new Notifier();
   #unread: RawRecord[] = [];
   #unreadLength = 0;
   #failure: unknown;
-  /** For one task: the latest record passed on. */
+  /** In a watch of one id, the latest record that was received. */
   #latest: wire.Task | undefined;
 
-  constructor(link: Link, filter: WatchFilter, onClose: () => void) {
-    this.#link = link;
+  constructor(caller: GatewayCaller, filter: WatchFilter, onClose: () => void) {
+    this.#caller = caller;
     this.#filter = filter;
     this.#onClose = onClose;
-    this.#follow().then(
+    this.#keepStreaming().then(
       () => this.#stop(),
       (error: unknown) => this.#stop(error),
     );
@@ -41,35 +46,40 @@ export class RemoteFeed implements Feed {
   async next(): Promise<RawRecord[] | undefined> {
     while (this.#unread.length === 0) {
       if (this.#failure) throw this.#failure;
-      if (this.#hangUp.signal.aborted) return undefined;
+      if (this.#streamAbort.signal.aborted) return undefined;
       await this.#arrived.wait();
     }
-    return this.#take();
+    return this.#takeUnread();
   }
 
   close(): void {
-    this.#take();
+    this.#takeUnread();
     this.#stop();
   }
 
-  async #follow(): Promise<void> {
+  async #keepStreaming(): Promise<void> {
     const request = { id: this.#filter.id ?? '', type: this.#filter.type ?? '' };
-    const { signal } = this.#hangUp;
-    for (let first = true; !signal.aborted; first = false) {
-      // Other calls wait until it listens, so that it sees what they change.
-      const release = this.#link.hold();
+    const { signal } = this.#streamAbort;
+    for (let isFirstStream = true; !signal.aborted; isFirstStream = false) {
+      // The client's other calls are held back until the gateway is listening, so that the watch sees their effects.
+      const release = this.#caller.hold();
       const receive = ({ tasks }: wire.WatchResponse): Promise<void> | undefined => {
-        if (tasks.length > 0) return this.#hear(tasks);
+        // The first response of a stream is empty, and says that the gateway is listening.
+        if (tasks.length > 0) return this.#receiveTasks(tasks);
         release();
-        this.#opened.resolve();
+        this.#listening.resolve();
         return undefined;
       };
       try {
-        const policy = { patience: first ? 'prompt' : 'endless', signal, ignoreHolds: true } as const;
-        if ((await this.#link.stream('Watch', request, receive, policy)) === 'ended') return;
+        const policy = {
+          timeLimit: isFirstStream ? 'untilAnswered' : 'none',
+          signal,
+          ignoreHolds: true,
+        } as const;
+        if ((await this.#caller.stream('Watch', request, receive, policy)) === 'ended') return;
       } catch (error) {
-        // A watch that has begun outlasts an outage of the store, also on a gateway that it has moved to.
-        if (first || !isMillraceError(error, 'UNAVAILABLE')) throw error;
+        // Once a watch has begun, it outlasts an outage of the store, also one that a later gateway reports.
+        if (isFirstStream || !isMillraceError(error, 'UNAVAILABLE')) throw error;
         await sleep(RETRY_MS, signal);
       } finally {
         release();
@@ -77,9 +87,12 @@ export class RemoteFeed implements Feed {
     }
   }
 
-  #hear(tasks: readonly wire.Task[]): Promise<void> | undefined {
+  /**
+   * Buffers records for `next`. If the buffer is full, it returns a promise that pauses the stream until it is read.
+   */
+  #receiveTasks(tasks: readonly wire.Task[]): Promise<void> | undefined {
     for (const task of tasks) {
-      // A new stream for one task starts with its current record, which the last one may have brought.
+      // A new stream for one id starts with the current record, which the previous stream may have delivered already.
       if (isDeepStrictEqual(task, this.#latest)) continue;
       const record = fromTask(task);
       this.#unread.push(record);
@@ -92,7 +105,7 @@ export class RemoteFeed implements Feed {
     return this.#unreadLength > READ_AHEAD_LENGTH ? this.#taken.wait() : undefined;
   }
 
-  #take(): RawRecord[] {
+  #takeUnread(): RawRecord[] {
     const records = this.#unread;
     this.#unread = [];
     this.#unreadLength = 0;
@@ -101,10 +114,10 @@ export class RemoteFeed implements Feed {
   }
 
   #stop(failure?: unknown): void {
-    if (this.#hangUp.signal.aborted) return;
+    if (this.#streamAbort.signal.aborted) return;
     this.#failure = failure;
-    this.#hangUp.abort();
-    this.#opened.resolve();
+    this.#streamAbort.abort();
+    this.#listening.resolve();
     this.#arrived.notify();
     this.#onClose();
   }

@@ -1,19 +1,21 @@
+// The client's side of TLS: which name it expects on a gateway's certificate, and a probe that finds out why it cannot
+// connect, so that the error can say which option to change.
 import { isIP } from 'node:net';
 import { checkServerIdentity, connect, type ConnectionOptions, type PeerCertificate } from 'node:tls';
 import { parseAddress } from '../wire/address.js';
 import type { TlsSettings } from './options.js';
 
-const PROBE_MS = 2000;
-/** TLS forbids an IP address as the name that a client asks for. */
+const PROBE_TIMEOUT_MS = 2000;
+/** The server name to ask for when the gateway's address is an IP address, which TLS does not allow as that name. */
 const NAME_FOR_IP = 'millrace.invalid';
 
-export interface Identity {
+export interface GatewayIdentity {
   readonly servername: string;
   readonly checkServerIdentity: (host: string, certificate: PeerCertificate) => Error | undefined;
 }
 
-/** The name to ask the gateway for, and the check of its certificate. */
-export function identityAt(address: string, tls: TlsSettings = {}): Identity {
+/** Returns the server name to ask the gateway for, and the function that checks the name on its certificate. */
+export function expectedIdentity(address: string, tls: TlsSettings = {}): GatewayIdentity {
   const expected = tls.serverName ?? parseAddress(address, 'address').host;
   return {
     servername: isIP(expected) ? NAME_FOR_IP : expected,
@@ -21,67 +23,79 @@ export function identityAt(address: string, tls: TlsSettings = {}): Identity {
   };
 }
 
-export interface Mismatch {
+/** A conflict between the client's TLS settings and the gateway's. */
+export interface TlsMismatch {
+  /** A clause for an error message, which says what the gateway does and what to change. */
   readonly advice: string;
-  /** False where a gateway that is just going away would look the same. */
+  /** Whether the cause is sure to be a mismatch. It is false if a gateway that is going away would look the same. */
   readonly certain: boolean;
 }
 
-/** gRPC does not say why it cannot connect. A handshake of our own, which sends no token, finds out. */
-export async function findMismatch(
+/**
+ * Looks for a mismatch by making a TLS handshake with the gateway, since gRPC does not say why it cannot connect. The
+ * probe sends no token.
+ */
+export async function findTlsMismatch(
   address: string,
   tls: TlsSettings | undefined,
   signal: AbortSignal,
-): Promise<Mismatch | undefined> {
+): Promise<TlsMismatch | undefined> {
   const { ca, cert, key } = tls ?? {};
-  const options = { ...parseAddress(address, 'address'), ...identityAt(address, tls), ca, cert, key };
-  const { shookHands, answered, untrusted, code } = await shakeHands(options, signal);
-  const certain = (advice: string): Mismatch => ({ advice, certain: true });
-  if (!tls) return shookHands || untrusted ? certain('it speaks TLS: turn on tls in the client') : undefined;
-  if (untrusted === 'ERR_TLS_CERT_ALTNAME_INVALID') {
+  const options = { ...parseAddress(address, 'address'), ...expectedIdentity(address, tls), ca, cert, key };
+  const { completedHandshake, answered, certificateError, code } = await probeTls(options, signal);
+  const certain = (advice: string): TlsMismatch => ({ advice, certain: true });
+  if (!tls)
+    return completedHandshake || certificateError
+      ? certain('it speaks TLS: turn on tls in the client')
+      : undefined;
+  if (certificateError === 'ERR_TLS_CERT_ALTNAME_INVALID') {
     return certain('its TLS certificate is for another name: give that name as tls.serverName');
   }
-  if (untrusted) return certain(`its TLS certificate is not trusted, ${untrusted}: check tls.ca`);
+  if (certificateError)
+    return certain(`its TLS certificate is not trusted, ${certificateError}: check tls.ca`);
   if (/WRONG_VERSION_NUMBER|PACKET_LENGTH_TOO_LONG/.test(code)) {
     return certain('it does not speak TLS: turn off tls in the client');
   }
   if (code.includes('CERTIFICATE_REQUIRED')) {
     return certain('it demands a TLS client certificate: give tls.cert and tls.key');
   }
-  if (!shookHands || answered) return undefined;
+  if (!completedHandshake || answered) return undefined;
   return {
     advice: 'it hangs up after the TLS handshake, as it does on a client certificate that it does not trust',
     certain: false,
   };
 }
 
-interface Handshake {
-  shookHands: boolean;
-  /** An HTTP/2 server speaks first to a client that it accepts. */
+/** What happened on the probe's connection. */
+interface TlsProbeReport {
+  completedHandshake: boolean;
+  /** Whether the gateway sent data. An HTTP/2 server speaks first to a client that it has accepted. */
   answered: boolean;
-  untrusted?: string;
+  /** Why this side rejected the gateway's certificate, as Node's error code. */
+  certificateError?: string;
+  /** The code of the socket's error, or the empty string if there was none. */
   code: string;
 }
 
-function shakeHands(options: ConnectionOptions, signal: AbortSignal): Promise<Handshake> {
-  const seen: Handshake = { shookHands: false, answered: false, code: '' };
+function probeTls(options: ConnectionOptions, signal: AbortSignal): Promise<TlsProbeReport> {
+  const report: TlsProbeReport = { completedHandshake: false, answered: false, code: '' };
   const socket = connect({ ...options, ALPNProtocols: ['h2'] }).unref();
-  const hangUp = (): void => void socket.destroy();
-  signal.addEventListener('abort', hangUp);
-  socket.setTimeout(PROBE_MS, hangUp);
-  socket.on('secureConnect', () => (seen.shookHands = true));
+  const disconnect = (): void => void socket.destroy();
+  signal.addEventListener('abort', disconnect);
+  socket.setTimeout(PROBE_TIMEOUT_MS, disconnect);
+  socket.on('secureConnect', () => (report.completedHandshake = true));
   socket.on('data', () => {
-    seen.answered = true;
-    hangUp();
+    report.answered = true;
+    disconnect();
   });
   socket.on('error', (error: NodeJS.ErrnoException) => {
-    seen.code = error.code ?? '';
-    if (socket.authorizationError) seen.untrusted = String(socket.authorizationError);
+    report.code = error.code ?? '';
+    if (socket.authorizationError) report.certificateError = String(socket.authorizationError);
   });
   return new Promise((resolve) =>
     socket.on('close', () => {
-      signal.removeEventListener('abort', hangUp);
-      resolve(seen);
+      signal.removeEventListener('abort', disconnect);
+      resolve(report);
     }),
   );
 }

@@ -1,23 +1,24 @@
-import type { Ending } from '../core/backend.js';
+import type { TaskResult } from '../model/backend.js';
 
-/** One caller's wait for the end of one task, over however many streams it takes. */
-export class Waiter {
+/** One caller's wait for the result of one task. It moves from stream to stream as gateways go away. */
+export class ClientWaiter {
   readonly id: string;
-  readonly ending: Promise<Ending>;
-  /** Whether the task is taken to exist, so that the wait outlasts an outage. */
+  readonly result: Promise<TaskResult>;
+  /** Whether the task is taken to be stored, so that the wait outlasts an outage (see `WaitSpec.resumed`). */
   resumed: boolean;
-  over = false;
-  /** Tells the stream that carries it. */
+  /** Whether `result` has resolved or rejected. */
+  isDone = false;
+  /** Set by the group that holds this waiter, to learn that the caller has given up. */
   onAbort: (() => void) | undefined;
   readonly #signal: AbortSignal | undefined;
-  #resolve!: (ending: Ending) => void;
+  #resolve!: (result: TaskResult) => void;
   #reject!: (error: unknown) => void;
 
   constructor(id: string, resumed: boolean, signal: AbortSignal | undefined) {
     this.id = id;
     this.resumed = resumed;
     this.#signal = signal;
-    this.ending = new Promise((resolve, reject) => {
+    this.result = new Promise((resolve, reject) => {
       this.#resolve = resolve;
       this.#reject = reject;
     });
@@ -25,24 +26,24 @@ export class Waiter {
     else signal?.addEventListener('abort', this);
   }
 
-  resolve(ending: Ending): void {
-    this.#leave();
-    this.#resolve(ending);
+  resolve(result: TaskResult): void {
+    this.#finish();
+    this.#resolve(result);
   }
 
   reject(error: unknown): void {
-    this.#leave();
+    this.#finish();
     this.#reject(error);
   }
 
-  /** The signal has aborted. */
+  /** Called when the signal aborts. The waiter is its own event listener, which saves a closure for each wait. */
   handleEvent(): void {
     this.reject(this.#signal!.reason);
     this.onAbort?.();
   }
 
-  #leave(): void {
-    this.over = true;
+  #finish(): void {
+    this.isDone = true;
     this.#signal?.removeEventListener('abort', this);
   }
 }

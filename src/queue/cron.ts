@@ -1,21 +1,25 @@
 import { CronExpressionParser, type CronExpression } from 'cron-parser';
 import { LRUCache } from 'lru-cache';
-import { show } from '../core/checks.js';
-import { invalid, messageOf } from '../core/errors.js';
+import { show } from '../model/checks.js';
+import { invalid, messageOf } from '../model/errors.js';
 
 const DAY_MS = 86_400_000;
+/** The most by which a time zone's clock is expected to jump, as at the start of daylight saving time. */
 const LONGEST_JUMP_MS = 2 * 3_600_000;
 
 /**
- * A cron line in a time zone. Across a clock change, a line that names hours follows the wall clock: a time
- * that is skipped runs as much later as the clock jumped, and a time that comes twice runs the first time.
- * A line for every hour follows elapsed time. The parser's own answer depends on when it is asked, so it is
- * given wall-clock time only.
+ * Finds the ticks of a cron line in a time zone. Across a clock change, a line that names hours follows the wall clock.
+ * A time that is skipped ticks as much later as the clock jumped, and a time that occurs twice ticks the first time. A
+ * line that matches every hour follows elapsed time instead.
+ *
+ * Near a clock change, the answers of `cron-parser` depend on the time from which it is asked. So it is never given the
+ * time zone, and works on wall times only. A wall time is a reading of the zone's clock, written as if it were UTC. A
+ * moment is a real timestamp.
  */
 export class Cron {
   readonly #line: string;
   readonly #wallClock: Intl.DateTimeFormat;
-  readonly #hourly: boolean;
+  readonly #matchesEveryHour: boolean;
 
   constructor(line: string, timezone = 'UTC') {
     this.#line = line.trim();
@@ -37,40 +41,46 @@ export class Cron {
       }
       const expression = this.#parse(0);
       if (!expression.hasNext()) throw new Error('it never matches');
-      this.#hourly = expression.fields.hour.values.length === 24;
+      this.#matchesEveryHour = expression.fields.hour.values.length === 24;
     } catch (error) {
       throw invalid('schedule.cron', `${show(line)} is not a cron line: ${messageOf(error)}.`);
     }
   }
 
-  /** The first tick strictly after `time`. */
+  /** Returns the first tick strictly after `time`. */
   after(time: number): number {
     const offset = this.#offsetAt(time);
     const tick = this.#firstTick(time, time + offset);
-    // Where the clock goes back before that tick, or has just jumped, an earlier wall time may be still to come.
+    // If the clock goes back before that tick, or has just jumped forward, a wall time earlier than the current one may
+    // still have its tick to come. So the search is repeated from the smaller offset.
     const earlier = Math.min(
       this.#offsetAt(tick),
-      this.#hourly ? offset : this.#offsetAt(time - LONGEST_JUMP_MS),
+      this.#matchesEveryHour ? offset : this.#offsetAt(time - LONGEST_JUMP_MS),
     );
     return earlier < offset ? Math.min(tick, this.#firstTick(time, time + earlier)) : tick;
   }
 
+  /**
+   * Searches the matching wall times after `fromWall`, and returns the first of their moments that is after `after`.
+   */
   #firstTick(after: number, fromWall: number): number {
-    const walls = this.#parse(fromWall);
+    const wallTimes = this.#parse(fromWall);
     for (;;) {
-      const tick = this.#momentsOf(walls.next().getTime()).find((moment) => moment > after);
+      const tick = this.#momentsOf(wallTimes.next().getTime()).find((moment) => moment > after);
       if (tick !== undefined) return tick;
     }
   }
 
+  /** Returns the moments at which a matching wall time ticks. Near a clock change there may be none, or two. */
   #momentsOf(wall: number): number[] {
-    const readings = [wall - DAY_MS, wall + DAY_MS].map((near) => wall - this.#offsetAt(near));
-    const real = readings.filter((moment) => moment + this.#offsetAt(moment) === wall);
-    return this.#hourly ? real : [real[0] ?? readings[0]!];
+    // The offsets of a day before and a day after are those on either side of any clock change.
+    const candidates = [wall - DAY_MS, wall + DAY_MS].map((near) => wall - this.#offsetAt(near));
+    const existing = candidates.filter((moment) => moment + this.#offsetAt(moment) === wall);
+    return this.#matchesEveryHour ? existing : [existing[0] ?? candidates[0]!];
   }
 
   #parse(wall: number): CronExpression {
-    // The seed pins a hashed field (H), which would otherwise be drawn anew at every tick.
+    // The seed fixes the value of a hashed field (H), which would otherwise be drawn at random for every tick.
     return CronExpressionParser.parse(this.#line, {
       currentDate: new Date(wall),
       tz: 'UTC',
@@ -78,6 +88,7 @@ export class Cron {
     });
   }
 
+  /** Returns by how many milliseconds the zone's clock is ahead of UTC at this moment. */
   #offsetAt(moment: number): number {
     const parts = this.#wallClock.formatToParts(moment);
     const part = (type: string): number => Number(parts.find((candidate) => candidate.type === type)!.value);
@@ -93,11 +104,11 @@ export class Cron {
   }
 }
 
-const parsed = new LRUCache<string, Cron>({ max: 1000 });
+const cronCache = new LRUCache<string, Cron>({ max: 1000 });
 
-/** Kept, because making a time zone's formatter costs far more than finding a tick. */
+/** Returns a cached `Cron`, because creating a time zone's formatter costs far more than finding a tick. */
 export function cronOf(line: string, timezone?: string): Cron {
   const key = JSON.stringify([line, timezone]);
-  if (!parsed.has(key)) parsed.set(key, new Cron(line, timezone));
-  return parsed.get(key)!;
+  if (!cronCache.has(key)) cronCache.set(key, new Cron(line, timezone));
+  return cronCache.get(key)!;
 }

@@ -1,39 +1,40 @@
+// The engine builds the parts of `src/queue` and connects them. `open-engine.ts` creates one engine for each queue.
+// Producers reach it through `backend`, while the worker, the gateway and the flows use its parts directly.
 import type { Broker } from '../broker/broker.js';
-import { endsWithin } from '../core/async.js';
-import type { Backend, Feed, PauseTarget, PushSpec, WatchFilter } from '../core/backend.js';
-import type { StoreClock } from '../core/clock.js';
-import { groupBy } from '../core/collections.js';
-import { messageOf } from '../core/errors.js';
-import { CALL_TIMEOUT_MS } from '../core/limits.js';
-import { throttledWarning, type Logger, type Warn } from '../core/logger.js';
+import type { Backend, RecordFeed, PushSpec, WatchFilter } from '../model/backend.js';
+import { messageOf } from '../model/errors.js';
+import { CALL_TIMEOUT_MS } from '../model/limits.js';
 import type { ClaimingStore, ClaimResult, TypeClaim } from '../store/claims.js';
 import type { Commit, Due, EntryAddress } from '../store/store.js';
+import { TABLES } from '../store/tables.js';
+import { endsWithin } from '../util/async.js';
+import type { StoreClock } from '../util/clock.js';
+import { groupBy } from '../util/collections.js';
+import { throttledWarning, type Logger, type ThrottledWarning } from '../util/logger.js';
 import { ActivityLog } from './activity.js';
 import { maxRedeliveriesOf } from './claim-token.js';
-import { Controls } from './controls.js';
-import { DataLossWatch } from './data-loss.js';
-import { Declarations } from './declarations.js';
+import { TaskControls } from './controls.js';
+import { readEpoch } from './epoch.js';
 import { StoreFeed } from './feed.js';
 import { FleetChange, forgetLimits } from './fleet-limits.js';
-import { Fleet } from './fleet.js';
-import type { FlowHooks } from './flow-hooks.js';
-import { Intake, type PushListener } from './intake.js';
-import { TransactionRunner } from './transaction-runner.js';
-import { advance } from './lifecycle.js';
-import { Outages } from './outages.js';
+import { FleetReader } from './fleet.js';
+import type { FlowHooks, FlowReader } from './flow-hooks.js';
+import { isLive, KeyValueTable } from './key-values.js';
+import { applyDueChange } from './lifecycle.js';
+import { OutageMonitor } from './outages.js';
 import type { Outputs } from './outputs.js';
 import { PackReceiver } from './packs/pack-receiver.js';
 import { PackSender } from './packs/pack-sender.js';
 import { Pauses } from './pauses.js';
-import { Records } from './records.js';
+import { PushWriter, type PushListener } from './push-writer.js';
+import { RecordReader } from './records.js';
 import { Recovery } from './recovery.js';
-import { commitApart } from './refusals.js';
+import { commitOrSplit } from './refusals.js';
 import { Schedules } from './schedules.js';
-import { TABLES } from '../store/tables.js';
 import { Timekeeper } from './timekeeper.js';
+import { TransactionRunner } from './transaction-runner.js';
 import type { Retention } from './transaction.js';
-import { isLive, Values } from './values.js';
-import { Waiters } from './waiters.js';
+import { ResultWaiters } from './waiters.js';
 
 export interface EngineOptions {
   readonly store: ClaimingStore;
@@ -42,180 +43,203 @@ export interface EngineOptions {
   readonly clock: StoreClock;
   readonly logger: Logger;
   readonly retention: Retention;
+  /** The most unfinished tasks that the queue may hold. A push beyond this number is refused. */
   readonly maxPending: number;
   readonly leaseMs: number;
+  /** How often a task is queued again after the loss of its worker, before it fails. */
   readonly maxRedeliveries: number;
   /** Whether other processes use the same store. */
   readonly shared: boolean;
-  /** The flow engine lies above this one, so it is handed in. */
-  createFlows(engine: Engine): FlowHooks;
+  readonly flowHooks: FlowHooks;
+  readonly flowReader: FlowReader;
 }
 
-/** For the last errands of `close`, which must return even with the store away. */
-const TIDY_MS = 1000;
+/** The calls of a `Backend` that need nothing from `src/flow`. `open-engine.ts` adds the others. */
+export type TaskBackend = Omit<Backend, 'setPaused' | 'publish' | 'flows' | 'signal' | 'trail'>;
 
-/** The producer's side of a queue, over any broker and store. */
+/** The time limit for each last step of closing. A queue must close even if the store is unreachable. */
+export const CLEANUP_TIMEOUT_MS = 1000;
+
+/** Stores, reads and changes tasks on any store and broker. It runs no handlers; `src/worker` does that. */
 export class Engine {
   readonly options: EngineOptions;
   readonly transactions: TransactionRunner;
-  readonly backend: Backend;
-  /** The same for this process's own calls, whose flows and schedules it declares again if the store loses them. */
-  readonly ownBackend: Backend;
-  readonly controls: Controls;
-  readonly flows: FlowHooks;
+  readonly backend: TaskBackend;
+  readonly controls: TaskControls;
+  readonly schedules: Schedules;
   readonly activity: ActivityLog;
   readonly pauses: Pauses;
   readonly recovery: Recovery;
   readonly timekeeper: Timekeeper;
-  /** These two work with processes of release 0.1.0, and are absent where no other process uses the store. */
+  /** Sends tasks to workers of release 0.1.0. It is undefined if no other process uses the store. */
   readonly packSender: PackSender | undefined;
+  /** Takes over the tasks that release 0.1.0 has queued. It is undefined if no other process uses the store. */
   readonly packReceiver: PackReceiver | undefined;
-  /** These two are absent where the store lives in this process. */
-  readonly outages: Outages | undefined;
-  readonly dataLoss: DataLossWatch | undefined;
-  /** Told of every commit and claim that this process makes. They must not throw. */
+  /** Tracks outages of the store. It is undefined if the store lives in this process. */
+  readonly outages: OutageMonitor | undefined;
+  /**
+   * Listeners that are called after this process has used the store. That is the time to find out whether the store has
+   * lost its data, because an idle process should send nothing.
+   */
+  readonly storeUseListeners = new Set<() => void>();
+  /** Listeners that are called after every commit and claim that this process makes. They must not throw. */
   readonly observers = new Set<(commit: Commit, claims: readonly TypeClaim[]) => void>();
-  readonly #intake: Intake;
-  readonly #waiters: Waiters;
-  readonly #records: Records;
-  readonly #schedules: Schedules;
-  readonly #warn: Warn;
-  readonly #feeds = new Set<Feed>();
-  /** Feeds that do not listen yet. Changes wait for them, so that a watch sees all that follows its call. */
-  #opening: Promise<unknown> | undefined;
+  readonly #pushWriter: PushWriter;
+  readonly #waiters: ResultWaiters;
+  readonly #records: RecordReader;
+  readonly #warn: ThrottledWarning;
+  readonly #feeds = new Set<RecordFeed>();
+  /**
+   * Resolves when the newly opened watches have subscribed, or have had their time to. It is undefined if no watch is
+   * opening. Changes wait for it, so that a watch sees every change that was asked for after `watch()`.
+   */
+  #openingFeeds: Promise<unknown> | undefined;
   #isServing = false;
+  /** Resolves when the background work has stopped. It is undefined until `finishPushes` is called. */
+  #stopping: Promise<unknown> | undefined;
 
   constructor(options: EngineOptions) {
-    const { store, broker, outputs, clock, logger, retention, maxPending, shared } = options;
+    const { store, broker, outputs, clock, logger, retention, maxPending, shared, flowHooks, flowReader } =
+      options;
     this.options = options;
     this.#warn = throttledWarning(logger);
-    const flows = (this.flows = options.createFlows(this));
     this.packSender = shared ? new PackSender(store, broker) : undefined;
-    this.packReceiver = shared ? new PackReceiver(this) : undefined;
     const transactions = new TransactionRunner({
-      flows,
+      flows: flowHooks,
       store,
       clock,
       retention,
       packSender: this.packSender,
-      committed: (commit, claimed) => this.#committed(commit, claimed),
+      committed: (commit, claimed) => this.#afterCommit(commit, claimed),
     });
     this.transactions = transactions;
     this.activity = new ActivityLog(transactions, store, clock, retention.succeededMs);
-    this.controls = new Controls(transactions, store);
-    this.#intake = new Intake(transactions, store, maxPending);
-    this.#waiters = new Waiters(store, outputs, clock);
-    this.#records = new Records(store, outputs, clock, flows);
-    this.#schedules = new Schedules(transactions, store);
+    this.controls = new TaskControls(transactions, store);
+    this.#pushWriter = new PushWriter(transactions, store, maxPending);
+    this.#waiters = new ResultWaiters(store, outputs, clock);
+    this.#records = new RecordReader(store, outputs, clock, flowReader);
+    this.schedules = new Schedules(transactions, store);
     this.pauses = new Pauses(transactions, broker);
     this.recovery = new Recovery(outputs);
+    const { pauses, recovery } = this;
+    this.packReceiver = shared ? new PackReceiver({ options, transactions, pauses, recovery }) : undefined;
     this.timekeeper = new Timekeeper({
       store,
       clock,
       logger,
       shared,
-      isAwaited: () => this.#isServing || !this.#waiters.isEmpty || this.#feeds.size > 0,
+      shouldPoll: () => this.#isServing || !this.#waiters.isEmpty || this.#feeds.size > 0,
       handle: (due) => this.#handleDue(due),
     });
     this.backend = this.#createBackend();
-    const declarations = shared ? new Declarations(this.backend, this.#schedules, logger) : undefined;
-    this.ownBackend = declarations?.backend ?? this.backend;
-    this.dataLoss = declarations && new DataLossWatch(transactions, declarations, logger);
-    this.outages = shared ? new Outages(store, options.leaseMs, () => this.dataLoss!.checkSoon()) : undefined;
+    this.outages = shared ? new OutageMonitor(store, options.leaseMs, () => this.noteStoreUse()) : undefined;
   }
 
-  /** Whether it has writes of its own under way. */
+  /** Whether the engine is storing pushes or has due work to handle. */
   get busy(): boolean {
-    return this.#intake.busy || this.timekeeper.busy || this.flows.busy;
+    return this.#pushWriter.busy || this.timekeeper.busy;
   }
 
-  /** A gateway may be the only process that runs, so from this call on it polls for what is due. */
+  /**
+   * Makes this process poll for due work from here on. A gateway calls it, because a gateway may be the only process
+   * that is running.
+   */
   startServing(): void {
     this.#isServing = true;
-    this.timekeeper.lookSoon();
+    this.timekeeper.pollSoon();
   }
 
-  async close(): Promise<void> {
+  noteStoreUse(): void {
+    for (const listener of this.storeUseListeners) listener();
+  }
+
+  /** Runs `change` as soon as the watches that are being opened have subscribed, so that they see the change. */
+  onceWatchesListen<T>(change: () => Promise<T>): Promise<T> {
+    return this.#openingFeeds ? this.#openingFeeds.then(change) : change();
+  }
+
+  /** The first step of closing. It stops the background work and waits for the pushes that are under way. */
+  async finishPushes(): Promise<void> {
     this.outages?.close();
-    this.dataLoss?.close();
-    const stopping = Promise.all([this.timekeeper.stop(), this.packReceiver?.close()]);
-    await endsWithin(this.#intake.idle(), CALL_TIMEOUT_MS + TIDY_MS);
-    this.#intake.close();
-    if (this.flows.busy) await endsWithin(this.flows.idle(), TIDY_MS);
+    this.#stopping = Promise.all([this.timekeeper.stop(), this.packReceiver?.close()]);
+    await endsWithin(this.#pushWriter.idle(), CALL_TIMEOUT_MS + CLEANUP_TIMEOUT_MS);
+    this.#pushWriter.close();
+  }
+
+  /** The second step of closing. It answers the callers whose tasks have ended, and rejects all other waits. */
+  async close(): Promise<void> {
     if (this.options.store.isReady())
-      await endsWithin(Promise.all([stopping, this.#waiters.catchUp(), this.activity.save()]), TIDY_MS);
+      await endsWithin(
+        Promise.all([this.#stopping, this.#waiters.catchUp(), this.activity.save()]),
+        CLEANUP_TIMEOUT_MS,
+      );
     this.activity.close();
     this.#waiters.close();
-    this.flows.close();
     for (const feed of this.#feeds) feed.close();
   }
 
-  #createBackend(): Backend {
-    const { store, broker, clock } = this.options;
-    const { controls, flows } = this;
-    const fleet = new Fleet(store, broker, clock, flows);
-    const values = new Values(this.transactions, store, clock);
+  #createBackend(): TaskBackend {
+    const { store, broker, clock, flowReader } = this.options;
+    const { controls } = this;
+    const fleet = new FleetReader(store, broker, clock, flowReader);
+    const values = new KeyValueTable(this.transactions, store, clock);
     const push = (specs: readonly PushSpec[], listener: PushListener): void => {
-      if (this.#opening) void this.#opening.then(() => this.#intake.push(specs, listener));
-      else this.#intake.push(specs, listener);
+      if (this.#openingFeeds) void this.#openingFeeds.then(() => this.#pushWriter.push(specs, listener));
+      else this.#pushWriter.push(specs, listener);
     };
-    // What a caller reads or waits for must not lag because no worker is there to keep the time.
-    const timely = <T>(answer: T): T => (this.timekeeper.lookSoon(), answer);
+    // Without a worker, no process may be handling due times. So a call that reads or waits also polls for due work.
+    // Otherwise a task whose delay is over could stay `scheduled`, and an expired task might never fail.
+    const withDuePoll = <T>(answer: T): T => {
+      this.timekeeper.pollSoon();
+      return answer;
+    };
     return {
       push: (specs) => new Promise((resolve, refused) => push(specs, { stored: () => resolve(), refused })),
-      run: (spec, options) => timely(this.#waiters.waitForPush(spec, options, push)),
-      wait: (id, options) => timely(this.#waiters.wait(id, options)),
-      get: (id) => timely(this.#records.get(id)),
-      list: (query) => timely(this.#records.list(query)),
-      watch: (filter) => timely(this.#watch(filter)),
-      stats: () => timely(fleet.stats()),
+      run: (spec, options) => withDuePoll(this.#waiters.waitForPush(spec, options, push)),
+      wait: (id, options) => withDuePoll(this.#waiters.wait(id, options)),
+      get: (id) => withDuePoll(this.#records.get(id)),
+      list: (query) => withDuePoll(this.#records.list(query)),
+      watch: (filter) => withDuePoll(this.#watch(filter)),
+      stats: () => withDuePoll(fleet.stats()),
       types: () => fleet.types(),
       workers: () => fleet.workers(),
-      cancel: (id) => this.#watched(() => controls.cancel(id)),
-      retry: (target) => this.#watched(() => controls.retry(target)),
+      cancel: (id) => this.onceWatchesListen(() => controls.cancel(id)),
+      retry: (target) => this.onceWatchesListen(() => controls.retry(target)),
       delete: (target) => controls.delete(target),
-      setPaused: (target, paused) => this.#watched(() => this.#setPaused(target, paused)),
-      schedule: (spec) => this.#schedules.declare(spec),
-      unschedule: (name) => this.#schedules.remove(name),
-      schedules: () => timely(this.#schedules.list()),
-      publish: (source) => this.#watched(() => flows.publish(source)),
-      flows: (name) => flows.list(name),
-      signal: (id, name, valueJson) => this.#watched(() => flows.signal(id, name, valueJson)),
-      trail: (id, query) => flows.trail(id, query),
+      schedule: (spec) => this.schedules.declare(spec),
+      unschedule: (name) => this.schedules.remove(name),
+      schedules: (names) => withDuePoll(this.schedules.list(names)),
+      restoreSchedule: (lost) => this.schedules.restore(lost),
+      epoch: () => readEpoch(this.transactions),
       getValue: (address) => values.get(address),
       setValue: (address, value, ttlMs) => values.set(address, value, ttlMs),
       deleteValue: (address) => values.delete(address),
     };
   }
 
-  async #setPaused(target: PauseTarget, paused: boolean): Promise<void> {
-    if ('schedule' in target) return this.#schedules.setPaused(target.schedule, paused);
-    if ('id' in target) return this.flows.setRunPaused(target.id, paused);
-    if (!(await this.flows.setTypePaused(target.type, paused))) await this.pauses.set(target.type, paused);
-  }
-
-  #watch(filter: WatchFilter): Feed {
+  #watch(filter: WatchFilter): RecordFeed {
     const { store, clock } = this.options;
-    const onClose = (): void => void this.#feeds.delete(feed);
-    const feed: Feed = new StoreFeed({ store, clock, records: this.#records, onClose }, filter);
+    const onClose = (): void => {
+      this.#feeds.delete(feed);
+    };
+    const feed: RecordFeed = new StoreFeed({ store, clock, records: this.#records, onClose }, filter);
     this.#feeds.add(feed);
-    const opening = Promise.all([this.#opening, endsWithin(feed.ready, TIDY_MS)]);
-    this.#opening = opening;
-    void opening.then(() => this.#opening === opening && (this.#opening = undefined));
+    const opening = Promise.all([this.#openingFeeds, endsWithin(feed.ready, CLEANUP_TIMEOUT_MS)]);
+    this.#openingFeeds = opening;
+    void opening.then(() => {
+      if (this.#openingFeeds === opening) this.#openingFeeds = undefined;
+    });
     return feed;
   }
 
-  #watched<T>(change: () => Promise<T>): Promise<T> {
-    return this.#opening ? this.#opening.then(change) : change();
-  }
-
-  #committed(commit: Commit, claimed: ClaimResult | undefined): void {
+  /** Passes a commit of this process, and the claim that went with it, to the parts that follow commits. */
+  #afterCommit(commit: Commit, claimed: ClaimResult | undefined): void {
     const claims = claimed?.types ?? [];
-    this.timekeeper.notice(commit, claimed);
-    this.activity.notice(commit, claims);
-    if (commit.tasks.length > 0) this.dataLoss?.checkSoon();
+    this.timekeeper.observeCommit(commit, claimed);
+    this.activity.observeCommit(commit, claims);
+    if (commit.tasks.length > 0) this.noteStoreUse();
     for (const claim of claims) {
-      this.packReceiver?.notice(claim);
+      this.packReceiver?.observeClaim(claim);
       const { type, damage } = claim;
       if (damage)
         this.#warn(
@@ -226,16 +250,21 @@ export class Engine {
     }
     for (const observe of this.observers) observe(commit, claims);
     if (!this.options.outputs.areExternal) return;
+    // Delete the outputs in the user's `results` store that no record points to any more.
     for (const { before, after } of commit.tasks) {
       if (before?.outputKey !== after?.outputKey) this.options.outputs.discard(before?.outputKey);
     }
   }
 
+  /** Handles the records and entries that the timekeeper has found due. */
   async #handleDue({ tasks, entries }: Due): Promise<void> {
-    this.dataLoss?.checkSoon();
-    // What the store refuses is due again when its hold ends.
-    const apart = <T>(items: readonly T[], handle: (some: readonly T[]) => Promise<unknown>): Promise<void> =>
-      commitApart(items, handle, (due, error) =>
+    this.noteStoreUse();
+    // An item whose change the store refuses is only logged. It becomes due again when the timekeeper's hold ends.
+    const handleOrSplit = <T>(
+      items: readonly T[],
+      handle: (some: readonly T[]) => Promise<unknown>,
+    ): Promise<void> =>
+      commitOrSplit(items, handle, (due, error) =>
         this.#warn(
           'due',
           { due, err: error },
@@ -244,31 +273,33 @@ export class Engine {
       );
     const work = Array.from(
       groupBy(entries, (entry) => entry.table),
-      ([table, addresses]) => apart(addresses, (some) => this.#handleDueEntries(table, some)),
+      ([table, addresses]) => handleOrSplit(addresses, (some) => this.#handleDueEntries(table, some)),
     );
-    if (tasks.length > 0) work.push(apart(tasks, (ids) => this.#advance(ids)));
+    if (tasks.length > 0) work.push(handleOrSplit(tasks, (ids) => this.#handleDueTasks(ids)));
     await Promise.all(work);
   }
 
   async #handleDueEntries(table: string, addresses: readonly EntryAddress[]): Promise<void> {
     if (table === TABLES.outbox) return this.packSender?.resend(addresses);
     if (table === TABLES.workers) return this.#removeLostWorkers(addresses);
-    if (table === TABLES.alarms) return this.flows.ring(addresses);
-    return table === TABLES.schedules ? this.#schedules.tick(addresses) : this.#removeExpired(addresses);
+    if (table === TABLES.alarms) return this.transactions.run((tx) => tx.flows.alarmsDue(tx, addresses));
+    return table === TABLES.schedules ? this.schedules.tick(addresses) : this.#removeExpired(addresses);
   }
 
-  #advance(ids: readonly string[]): Promise<void> {
+  /** Changes the records that are due. A running task is due only if a remote worker has not renewed its lease. */
+  #handleDueTasks(ids: readonly string[]): Promise<void> {
     return this.transactions.run(async (tx) => {
       await tx.load(ids);
       for (const id of ids) {
         const task = tx.get(id);
-        if (task && task.state !== 'running') advance(tx, task);
+        if (task && task.state !== 'running') applyDueChange(tx, task);
         else if (task?.dueAt !== undefined && task.dueAt <= tx.now && !this.outages?.graceLeftMs)
           this.recovery.recover(tx, task, maxRedeliveriesOf(task.pack!));
       }
     });
   }
 
+  /** Removes the workers whose heartbeats have stopped, and updates the limits that they had declared. */
   #removeLostWorkers(addresses: readonly EntryAddress[]): Promise<void> {
     return this.transactions.run(async (tx) => {
       await tx.loadEntries(addresses);
@@ -280,6 +311,7 @@ export class Engine {
     });
   }
 
+  /** Deletes the entries whose time to live is over. */
   #removeExpired(addresses: readonly EntryAddress[]): Promise<void> {
     return this.transactions.run(async (tx) => {
       await tx.loadEntries(addresses);

@@ -1,42 +1,48 @@
+// Works out each type's `concurrency` and `rateLimit` for the fleet, which is all the workers of a namespace. A type's
+// limits are those that its newest live worker has declared. Each worker has an entry in the store that lists its
+// declarations. Whichever process adds or removes such an entry also writes, in the same commit, the limits that claims
+// obey (see `store/type-limits.ts`). An "old worker" is a worker of release 0.1.0.
 import type { TypeLimits } from '../broker/broker.js';
-import { compareText, obtain } from '../core/collections.js';
-import type { WorkerInfo } from '../core/record.js';
-import type { Entry, Store } from '../store/store.js';
+import type { WorkerInfo } from '../model/record.js';
+import type { Entry, TaskStore } from '../store/store.js';
 import { TABLES } from '../store/tables.js';
 import { limitAddress, type FleetLimits } from '../store/type-limits.js';
+import { compareText, getOrCreate } from '../util/collections.js';
+import { isLive } from './key-values.js';
 import type { Transaction } from './transaction.js';
-import { isLive } from './values.js';
 
-// A type's limits are those of the newest live worker that has it. Each worker's entry says what it declares, and
-// whoever adds or removes such an entry works out the limits again and writes them where claims look.
-
-export interface Declaration extends TypeLimits {
-  /** Of two declarations of one type, that with the higher rank is the newer. */
+/** What one worker declares about one of its types. */
+export interface WorkerTypeDeclaration extends TypeLimits {
+  /** Orders the declarations of one type. The one with the higher rank is the newer. */
   readonly rank: number;
-  /** Tells its input schema from those of other workers. */
+  /** Identifies the worker's input schema for the type (see `rejected-input.ts`). */
   readonly schemaId?: string;
 }
 
 /** The value of an entry in the table of workers. */
 export interface ListedWorker extends WorkerInfo {
-  /** One for each of `types`. A worker of release 0.1.0 has none. */
-  readonly declarations?: readonly Declaration[];
+  /** One declaration for each of `types`, in the same order. A worker of release 0.1.0 has none. */
+  readonly declarations?: readonly WorkerTypeDeclaration[];
 }
 
-/** What the live workers of one type amount to. */
+/** A summary of the live workers of one type. */
 export interface TypeFleet {
-  /** It is absent if only workers of release 0.1.0 have the type. */
-  newest?: Declaration;
+  /** The newest declaration. It is absent if only workers of release 0.1.0 have the type. */
+  newest?: WorkerTypeDeclaration;
   hasOldWorkers: boolean;
 }
 
-/** Every change of the fleet writes this entry, so that of two at once, one conflicts and sees the other. */
+/**
+ * Every change to the fleet writes this entry. Of two concurrent changes, one therefore conflicts, and sees the other
+ * when it is tried again.
+ */
 const LOCK = { table: TABLES.limits, key: 'lock' };
 
-export async function liveWorkers(store: Store, now: number): Promise<ListedWorker[]> {
+export async function liveWorkers(store: TaskStore, now: number): Promise<ListedWorker[]> {
   return listedWorkers(await store.listEntries(TABLES.workers), now);
 }
 
+/** Decodes entries from the table of workers, leaves out those whose time has run out, and sorts the rest by id. */
 export function listedWorkers(entries: readonly Entry[], now: number): ListedWorker[] {
   return entries
     .filter((entry) => isLive(entry, now))
@@ -48,7 +54,7 @@ export function fleetsByType(workers: readonly ListedWorker[]): Map<string, Type
   const fleets = new Map<string, TypeFleet>();
   for (const { types, declarations } of workers) {
     types.forEach((type, index) => {
-      const fleet = obtain(fleets, type, (): TypeFleet => ({ hasOldWorkers: false }));
+      const fleet = getOrCreate(fleets, type, (): TypeFleet => ({ hasOldWorkers: false }));
       const declaration = declarations?.[index];
       if (!declaration) fleet.hasOldWorkers = true;
       else if (declaration.rank > (fleet.newest?.rank ?? -Infinity)) fleet.newest = declaration;
@@ -57,6 +63,10 @@ export function fleetsByType(workers: readonly ListedWorker[]): Map<string, Type
   return fleets;
 }
 
+/**
+ * Returns the limits that claims must obey, or undefined if the type has none. Old workers count their tasks at the
+ * broker, so the two releases cannot share a limit. While any old worker lives, a limited type is `ceded` to them.
+ */
 export function limitsOf({ newest, hasOldWorkers }: TypeFleet): FleetLimits | undefined {
   const { concurrency, rateLimit } = newest ?? {};
   if (concurrency === undefined && rateLimit === undefined) return undefined;
@@ -68,12 +78,15 @@ export function isLeftToOldWorkers(fleet: TypeFleet): boolean {
   return fleet.hasOldWorkers && (!fleet.newest || limitsOf(fleet) !== undefined);
 }
 
-/** Called when a type's listing expires, since no worker has had the type for days by then. */
+/** Deletes a type's limits. It is called when the type's entry expires, days after its last worker has gone. */
 export function forgetLimits(tx: Transaction, type: string): void {
   for (const kind of ['limits', 'window'] as const) tx.setEntry(limitAddress(kind, type), undefined);
 }
 
-/** One transaction's change to the list of workers, with the limits that follow from it. */
+/**
+ * Adds and removes workers within one transaction, and updates the limits to match. The caller starts with `begin`, and
+ * must end with `finish`.
+ */
 export class FleetChange {
   readonly #tx: Transaction;
   #workers: ListedWorker[];
@@ -84,12 +97,12 @@ export class FleetChange {
     this.#workers = workers;
   }
 
-  static async begin(tx: Transaction, store: Store): Promise<FleetChange> {
+  static async begin(tx: Transaction, store: TaskStore): Promise<FleetChange> {
     await tx.loadEntries([LOCK]);
     return new FleetChange(tx, await liveWorkers(store, tx.now));
   }
 
-  /** The rank of a new declaration. It is the highest in the fleet even if this process's clock is behind. */
+  /** Returns the rank for a new declaration. It is the highest in the fleet, even if this process's clock is behind. */
   nextRank(): number {
     let rank = this.#tx.now;
     for (const { declarations = [] } of this.#workers)
@@ -109,7 +122,10 @@ export class FleetChange {
     this.#hasChanged = true;
   }
 
-  /** Writes the limits that differ. A type that has no live worker keeps its last ones. */
+  /**
+   * Writes the limits that have changed, and returns the summary of each type's workers. A type without a live worker
+   * of this release keeps its last limits.
+   */
   async finish(): Promise<Map<string, TypeFleet>> {
     const tx = this.#tx;
     const fleets = fleetsByType(this.#workers);

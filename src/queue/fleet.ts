@@ -1,21 +1,21 @@
 import type { Broker } from '../broker/broker.js';
-import type { Clock } from '../core/clock.js';
-import { compareText } from '../core/collections.js';
-import { TASK_STATES, zeroCounts, type Stats, type TypeInfo, type WorkerInfo } from '../core/record.js';
-import type { Store } from '../store/store.js';
-import { liveWorkers } from './fleet-limits.js';
-import type { FlowHooks } from './flow-hooks.js';
+import { TASK_STATES, zeroCounts, type Stats, type TypeInfo, type WorkerInfo } from '../model/record.js';
+import type { TaskStore } from '../store/store.js';
 import { TABLES } from '../store/tables.js';
-import { isLive } from './values.js';
+import type { Clock } from '../util/clock.js';
+import { compareText } from '../util/collections.js';
+import { liveWorkers } from './fleet-limits.js';
+import type { FlowReader } from './flow-hooks.js';
+import { isLive } from './key-values.js';
 
-/** What workers have announced, and how much there is for them to do. */
-export class Fleet {
-  readonly #store: Store;
+/** Serves `types`, `workers` and `stats`: what the workers have announced, and how many tasks each type has. */
+export class FleetReader {
+  readonly #store: TaskStore;
   readonly #broker: Broker;
   readonly #clock: Clock;
-  readonly #flows: FlowHooks;
+  readonly #flows: FlowReader;
 
-  constructor(store: Store, broker: Broker, clock: Clock, flows: FlowHooks) {
+  constructor(store: TaskStore, broker: Broker, clock: Clock, flows: FlowReader) {
     this.#flows = flows;
     this.#store = store;
     this.#broker = broker;

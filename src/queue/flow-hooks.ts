@@ -1,56 +1,54 @@
-import type { PushSpec, TrailQuery } from '../core/backend.js';
-import type { MillraceError } from '../core/errors.js';
-import type { FlowInfo, FlowSource, NodeRecord, Publication, Visit } from '../core/flow-data.js';
-import type { FlowCheck, FlowGraphs } from '../core/flow-graph.js';
-import type { JsonText } from '../core/json.js';
-import type { Page } from '../core/record.js';
+// Flows lie in a layer above the queue, so the queue cannot import them. `FlowHooks` and `FlowReader` are all that the
+// queue knows of flows. `flow/run/parts.ts` builds both from the store alone, before the engine exists.
+import type { PushSpec } from '../model/backend.js';
+import type { MillraceError } from '../model/errors.js';
+import type { NodeRecord } from '../model/flow-data.js';
+import type { JsonText } from '../model/json.js';
 import type { EntryAddress, EntryWrite, RunHead, StoredTask } from '../store/store.js';
 import type { Transaction } from './transaction.js';
 
-/** For a push: the head of its run, why it is refused, or undefined for a plain task. */
+/**
+ * Decides what one push becomes. For a push of a flow it returns the new run's head, which is the part of a run's state
+ * that its record holds. It returns an error if the push must be refused, and undefined for a plain task.
+ */
 export type Admission = (spec: Pick<PushSpec, 'type' | 'settings'>) => RunHead | MillraceError | undefined;
 
-/** What a node's task gives its run, besides what is on its record. */
-export interface JobResult {
+/** What a node's task gives to its run, besides the fields of the task's record. */
+export interface NodeOutput {
   readonly outputJson?: JsonText;
-  /** Keys of the run's state to set. */
+  /** A JSON object with the keys of the run's state that the task has set. */
   readonly stateJson?: JsonText;
 }
 
-/** Where the queue hands over to the flow engine, which lies above it. */
+/** The calls that the queue makes within a transaction, so that a run advances in the commit that caused it to. */
 export interface FlowHooks {
-  /** The commit then fails if a flow of one of these types has been published meanwhile. */
+  /**
+   * Finds out which of the pushes start runs. The commit conflicts if a flow of one of these types is published
+   * meanwhile.
+   */
   admit(tx: Transaction, specs: readonly PushSpec[]): Promise<Admission>;
-  /** If the type was no flow when this process last looked: the write that makes a commit depend on that. */
+  /**
+   * Lets a plain push skip `admit`. If the type was no flow when this process last read it, this returns a write that
+   * changes nothing, but makes the commit conflict if the type has become a flow. Otherwise it returns undefined.
+   */
   assumeNoFlow(type: string): EntryWrite | undefined;
-  /** A run has become `queued`. It starts at once, and is never claimed. */
-  ready(tx: Transaction, run: StoredTask): void;
-  cancelled(tx: Transaction, run: StoredTask): void;
-  /** The task of a node has reached its final state. */
-  jobEnded(tx: Transaction, task: StoredTask, result: JobResult): void;
-  /** Timers of runs are due. */
-  ring(addresses: readonly EntryAddress[]): Promise<void>;
+  /**
+   * Called when a run becomes `queued`. It starts in the same commit unless its flow is paused, and is never claimed.
+   */
+  runQueued(tx: Transaction, run: StoredTask): void;
+  runCancelled(tx: Transaction, run: StoredTask): void;
+  /** Called when the task of a node reaches its final state. */
+  nodeTaskEnded(tx: Transaction, task: StoredTask, output: NodeOutput): void;
+  /** Called when entries in the table of alarms are due. */
+  alarmsDue(tx: Transaction, addresses: readonly EntryAddress[]): Promise<void>;
+}
 
-  publish(source: FlowSource): Promise<Publication>;
-  /** What `publish` would say of a definition, with its graph. */
-  check(text: string): Promise<FlowCheck>;
-  /** Starts a run of a definition that is not published. The run keeps it, and it goes with the run. */
-  runDraft(text: string, push: Omit<PushSpec, 'type'>): Promise<void>;
-  /** Of a published flow, or of the versions that a run keeps. */
-  graphs(of: { flow: string; version?: number } | { run: string }): Promise<FlowGraphs>;
-  list(name?: string): Promise<FlowInfo[]>;
-  /** Those of `types` that are flows, with whether each is paused. */
+/** What the queue and its workers read about flows, outside any transaction. */
+export interface FlowReader {
+  /** Returns those of `types` that are flows, each with whether it is paused. */
   flowsAmong(types: readonly string[]): Promise<Map<string, boolean>>;
-  /** False if the type is no flow. */
-  setTypePaused(type: string, paused: boolean): Promise<boolean>;
-  setRunPaused(id: string, paused: boolean): Promise<void>;
-  signal(id: string, name: string, valueJson: JsonText): Promise<void>;
+  /** Returns the records of a run's nodes, by name. */
   nodesOf(run: StoredTask): Promise<Record<string, NodeRecord>>;
-  trail(id: string, query: TrailQuery): Promise<Page<Visit>>;
-  /** The state that a node's task sees. It is empty for any other task. */
+  /** Returns the run's state as the task of a node sees it. For any other task it returns an empty object. */
   stateFor(task: Pick<StoredTask, 'parent' | 'job'>): Promise<JsonText>;
-  /** Whether it is moving runs on in transactions of its own. */
-  readonly busy: boolean;
-  idle(): Promise<void>;
-  close(): void;
 }

@@ -1,40 +1,51 @@
-import type { PushSpec } from '../core/backend.js';
-import { formatDuration } from '../core/duration.js';
-import { ownError } from '../core/failure.js';
-import { randomText } from '../core/ids.js';
-import type { JsonText } from '../core/json.js';
-import { isFinal, type FinalState, type TaskError } from '../core/record.js';
+// The rules of a task's life, as functions that change records within a transaction. They cover every change of state
+// but two kinds. The store itself takes a task from `queued` to `running`, in a claim (see `store/claims.ts`). And a
+// run of a flow is started and moved between `running` and `waiting` by `flow/run/driver.ts`.
+//
+// A running task holds the token of its claim in the stored field `pack`. Only the holder of that token may record an
+// outcome.
+import type { PushSpec } from '../model/backend.js';
+import { formatDuration } from '../model/duration.js';
+import { systemTaskError } from '../model/failure.js';
+import type { JsonText } from '../model/json.js';
+import { isFinal, type FinalState, type TaskError } from '../model/record.js';
 import { hasExpired } from '../store/claim-rules.js';
 import { endHistory } from '../store/history.js';
 import type { RunHead, StoredTask } from '../store/store.js';
-import { changed, copyOf, newTask, type Draft } from '../store/task-copy.js';
+import { copyWith, copyOf, newTask, type Draft } from '../store/task-copy.js';
 import { limitAddress, type RateWindow } from '../store/type-limits.js';
-import type { JobResult } from './flow-hooks.js';
+import { randomText } from '../util/ids.js';
+import type { NodeOutput } from './flow-hooks.js';
 import { joinLine, leaveLine } from './key-line.js';
 import { collectNotes, hasNotesTable } from './notes.js';
-import { place, save } from './placement.js';
+import { enqueue, save } from './save-task.js';
 import type { Transaction } from './transaction.js';
 
-// Every change of a task's state but one: the store itself takes a task from `queued` to `running`, in a claim
-// (see `store/claims.ts`). A running task names that claim, and only its holder can record an outcome.
-
-/** Inputs up to this long are not noted on the record, since a whole claim of them is still small. */
+/** A record notes its input's length only above this, because a whole claim of shorter inputs is still small. */
 const SMALL_INPUT_LENGTH = 2048;
-/** How long an expired record still answers those who were already waiting for it. */
-const LINGER_MS = 10_000;
-/** A retention longer than this has given waiters time enough. */
+/** How long a record with a short retention is kept hidden afterwards, to answer callers who were already waiting. */
+const KEEP_HIDDEN_MS = 10_000;
+/** A retention longer than this has given waiting callers time enough, so the record is deleted at once. */
 const SHORT_RETENTION_MS = 60_000;
 
-/** How an attempt ended, and what follows from it. */
+/**
+ * How one attempt ended, and what follows from it.
+ * - `succeeded`: the task succeeds. `recoveredFrom` is the handler's error if a fallback gave the output.
+ * - `failed`: the task fails for good.
+ * - `retry`: the task is tried again after `delayMs`, and its next attempt is given `checkpointJson`.
+ */
 export type Outcome =
-  | ({ kind: 'succeeded'; outputKey?: string; action?: string; recoveredFrom?: TaskError } & JobResult)
+  | ({ kind: 'succeeded'; outputKey?: string; action?: string; recoveredFrom?: TaskError } & NodeOutput)
   | { kind: 'failed'; error: TaskError }
   | { kind: 'retry'; error: TaskError; delayMs: number; spendsAttempt: boolean; checkpointJson?: JsonText };
 
+/**
+ * The `order` of this process's last push. Orders follow the clock in microseconds, so processes interleave by time.
+ */
 let lastOrder = 0;
 
-/** The record of a push, before it has its place. */
-export function recordOf(
+/** Builds the record for a push. Its state is `queued` until `enqueue` decides otherwise. */
+export function newRecordOf(
   { id, type, inputJson, settings, parent }: PushSpec,
   now: number,
 ): Draft<StoredTask> {
@@ -43,7 +54,7 @@ export function recordOf(
   if (parent !== undefined) task.parent = parent;
   if (inputJson.length > SMALL_INPUT_LENGTH) task.inputLength = inputJson.length;
   if (!settings) return task;
-  // A field that is set to undefined would make every copy of the record slower.
+  // The named fields belong to the task's earlier life, and are dropped.
   const { delay, at, expiresIn, priority, key, retry, timeout, metadata } = settings;
   if (delay || at !== undefined) task.runAt = delay ? now + delay : at;
   if (expiresIn !== undefined) task.expiresAt = now + expiresIn;
@@ -55,47 +66,59 @@ export function recordOf(
   return task;
 }
 
-/** Whether `create` would store just what `recordOf` gives, provided that the type is no flow. */
+/**
+ * Whether the record from `newRecordOf` can be stored as it is, without `create`, provided that the type is no flow.
+ */
 export function isPlainPush({ settings }: PushSpec): boolean {
   if (!settings) return true;
   const { delay, at, expiresIn, key, version, targets } = settings;
   return (delay ?? at ?? expiresIn ?? key ?? version ?? targets) === undefined;
 }
 
-/** `run` makes it a run, and `job` the task of a node. */
+/**
+ * Creates the task for a push. The caller has loaded its id. With `inFlow.run` the task is a run of a flow, and with
+ * `inFlow.job` it is the task of one of a run's nodes.
+ */
 export function create(tx: Transaction, spec: PushSpec, inFlow?: Pick<StoredTask, 'run' | 'job'>): void {
-  const task = recordOf(spec, tx.now);
+  const task = newRecordOf(spec, tx.now);
   if (spec.settings?.delay) task.runAt! += tx.lagMs;
-  if (inFlow?.run) Object.assign(task, { run: inFlow.run, table: newTable() });
-  // A full store must still let accepted runs move on.
+  if (inFlow?.run) Object.assign(task, { run: inFlow.run, table: newRunTable() });
+  // A node's task does not count as new work, because a full store must still let the runs that it has accepted finish.
   if (inFlow?.job === undefined) tx.grows = true;
   else task.job = inFlow.job;
-  enter(tx, task, spec.inputJson);
+  enqueueInKeyOrder(tx, task, spec.inputJson);
 }
 
-/** Starts a waiting task as a run: it was pushed before its flow was published, or while that was paused. */
-export function adopt(tx: Transaction, task: StoredTask, run: RunHead): void {
-  place(tx, changed(task, { run, table: task.table ?? newTable() }));
+/**
+ * Queues a task that has not started as a run. It was pushed before its flow was published, or while the flow was
+ * paused.
+ */
+export function convertToRun(tx: Transaction, task: StoredTask, run: RunHead): void {
+  enqueue(tx, copyWith(task, { run, table: task.table ?? newRunTable() }));
 }
 
-function newTable(): string {
+/** Returns a random name for the table that holds a run's state. */
+function newRunTable(): string {
   return `r${randomText(15)}`;
 }
 
-function enter(tx: Transaction, task: Draft<StoredTask>, inputJson?: JsonText): void {
-  if (task.key === undefined) place(tx, task, { inputJson });
+/** Enqueues a task. If it has a key, it goes behind the unfinished tasks with the same type and key. */
+function enqueueInKeyOrder(tx: Transaction, task: Draft<StoredTask>, inputJson?: JsonText): void {
+  if (task.key === undefined) enqueue(tx, task, { inputJson });
   else joinLine(tx, save(tx, task, { inputJson }));
 }
 
-export function isExpired(task: StoredTask, now: number): boolean {
+/** Whether a finished task's retention is over. Readers treat its record as gone, even before it is deleted. */
+export function isPastRetention(task: StoredTask, now: number): boolean {
   return task.keepUntil !== undefined && (task.hidden === true || task.keepUntil <= now);
 }
 
+/** Whether the task is still running under the claim with this token. */
 export function isHeldBy(task: StoredTask | undefined, token: string): task is StoredTask {
   return task?.state === 'running' && task.pack === token;
 }
 
-/** Records the outcome of the running attempt. The caller has checked `isHeldBy`. */
+/** Records the outcome of the running attempt. The caller has made sure of `isHeldBy`. */
 export function settle(tx: Transaction, task: StoredTask, outcome: Outcome): void {
   if (outcome.kind === 'succeeded') {
     const next = endAttempt(tx, task, outcome.recoveredFrom);
@@ -106,60 +129,73 @@ export function settle(tx: Transaction, task: StoredTask, outcome: Outcome): voi
   const next = endAttempt(tx, task, outcome.error);
   if (outcome.kind === 'failed') return finish(tx, next, 'failed', outcome.error);
   if (!outcome.spendsAttempt) next.attempts--;
+  // The clock's lag is added only to a real delay, so that a retry without a delay is queued at once.
   next.runAt = tx.now + (outcome.delayMs && outcome.delayMs + tx.lagMs);
   next.checkpointJson = outcome.checkpointJson;
-  place(tx, next);
+  enqueue(tx, next);
 }
 
-/** Queues a running task again at its old place. The attempt is not counted. The caller has checked `isHeldBy`. */
+/**
+ * Queues a running task again because its worker shuts down. The task keeps its place in push order, and the attempt is
+ * not counted. The caller has made sure of `isHeldBy`.
+ */
 export function handBack(tx: Transaction, task: StoredTask): void {
-  const reason = ownError('CLOSED', 'Its worker shut down and handed it back.');
-  place(tx, changed(endAttempt(tx, task, reason), { attempts: task.attempts - 1 }));
+  const reason = systemTaskError('CLOSED', 'Its worker shut down and handed it back.');
+  enqueue(tx, copyWith(endAttempt(tx, task, reason), { attempts: task.attempts - 1 }));
 }
 
-/** Like `handBack`, for a task whose handler never started. The claim leaves no trace and spends no rate limit. */
+/**
+ * Undoes the claim of a task whose handler never started. Unlike `handBack`, it leaves no trace in the task's history,
+ * and gives the start back to the type's rate limit. The caller has made sure of `isHeldBy`.
+ */
 export function unclaim(tx: Transaction, task: StoredTask): void {
   const history = task.history!.length > 1 ? task.history!.slice(0, -1) : undefined;
-  place(tx, changed(task, { attempts: task.attempts - 1, history }));
+  enqueue(tx, copyWith(task, { attempts: task.attempts - 1, history }));
   const address = limitAddress('window', task.type);
   tx.followUp({
     entries: [address],
     async run() {
       const window = JSON.parse(tx.entry(address).value ?? 'null') as RateWindow | null;
+      // A start that was counted in an earlier window must not be taken off the current one.
       if (!window?.used || task.history!.at(-1)!.startedAt < window.claimedAt) return;
       tx.setEntry(address, JSON.stringify({ ...window, used: window.used - 1 } satisfies RateWindow));
     },
   });
 }
 
-/** Keeps a queued task from being claimed for a while. */
+/** Keeps a waiting task from being claimed for `delayMs`. A delay of zero queues a scheduled task at once. */
 export function postpone(tx: Transaction, task: StoredTask, delayMs: number): StoredTask {
-  return place(tx, changed(task, { runAt: tx.now + delayMs }));
+  return enqueue(tx, copyWith(task, { runAt: tx.now + delayMs }));
 }
 
-/** Queues a running task again because its worker was lost. That costs no attempt, but has a cap of its own. */
+/**
+ * Queues a running task again because its worker was lost. That costs no attempt. The losses are counted apart, and the
+ * task fails once there are more than `maxRedeliveries`.
+ */
 export function recover(tx: Transaction, task: StoredTask, maxRedeliveries: number): void {
-  const next = endAttempt(tx, task, ownError('UNAVAILABLE', 'Its worker was lost.'));
+  const next = endAttempt(tx, task, systemTaskError('UNAVAILABLE', 'Its worker was lost.'));
   const losses = (task.redeliveries ?? 0) + 1;
   if (losses <= maxRedeliveries) {
-    return void place(tx, changed(next, { attempts: task.attempts - 1, redeliveries: losses }));
+    enqueue(tx, copyWith(next, { attempts: task.attempts - 1, redeliveries: losses }));
+    return;
   }
   const message =
     `Its worker was lost ${losses} times while it ran. ` +
     'The handler may crash the process, exhaust its memory, or block it for longer than the lease.';
-  finish(tx, next, 'failed', ownError('TASK_FAILED', message));
+  finish(tx, next, 'failed', systemTaskError('TASK_FAILED', message));
 }
 
+/** Cancels a task or a run. Returns false if it has already ended. */
 export function cancel(tx: Transaction, task: StoredTask): boolean {
   if (isFinal(task.state)) return false;
-  const error = ownError('CANCELLED', 'It was cancelled.');
+  const error = systemTaskError('CANCELLED', 'It was cancelled.');
   const inAttempt = task.state === 'running' && !task.run;
   finish(tx, inAttempt ? endAttempt(tx, task, error) : copyOf(task), 'cancelled', error);
-  if (task.run) tx.flows.cancelled(tx, task);
+  if (task.run) tx.flows.runCancelled(tx, task);
   return true;
 }
 
-/** Gives a task that failed or was cancelled a fresh start, with all its attempts. A run goes on from its failed nodes. */
+/** Queues a failed or cancelled task again, with all its attempts. A run keeps the nodes that have succeeded. */
 export function restart(tx: Transaction, task: StoredTask): void {
   const {
     error,
@@ -173,18 +209,25 @@ export function restart(tx: Transaction, task: StoredTask): void {
     rejectedBy,
     ...kept
   } = task;
-  enter(
+  enqueueInKeyOrder(
     tx,
-    changed(kept, { state: 'queued', attempts: 0, run: kept.run && { ...kept.run, paused: undefined } }),
+    copyWith(kept, { state: 'queued', attempts: 0, run: kept.run && { ...kept.run, paused: undefined } }),
   );
 }
 
-/** Does what the passing of time calls for, to a task that is not running. */
-export function advance(tx: Transaction, task: StoredTask): void {
+/**
+ * Makes the change that is due for a task that is not running. A task that has not started expires, or is queued
+ * because its delay is over. A finished task is deleted, or is first hidden if its retention was short.
+ */
+export function applyDueChange(tx: Transaction, task: StoredTask): void {
   if (task.dueAt === undefined || task.dueAt > tx.now) return;
-  if (!isFinal(task.state)) return hasExpired(task, tx.now) ? expire(tx, task) : void place(tx, copyOf(task));
+  if (!isFinal(task.state)) {
+    if (hasExpired(task, tx.now)) expire(tx, task);
+    else enqueue(tx, copyOf(task));
+    return;
+  }
   if (task.hidden || task.keepUntil! - task.finishedAt! > SHORT_RETENTION_MS) return tx.remove(task.id);
-  save(tx, changed(task, { hidden: true, keepUntil: tx.now + LINGER_MS }), { quiet: true });
+  save(tx, copyWith(task, { hidden: true, keepUntil: tx.now + KEEP_HIDDEN_MS }), { quiet: true });
 }
 
 function expire(tx: Transaction, task: StoredTask): void {
@@ -193,10 +236,11 @@ function expire(tx: Transaction, task: StoredTask): void {
     tx,
     copyOf(task),
     'failed',
-    ownError('TIMEOUT', `It expired: it was still waiting ${span} after its push.`),
+    systemTaskError('TIMEOUT', `It expired: it was still waiting ${span} after its push.`),
   );
 }
 
+/** Returns a copy of the record in which the running attempt has ended. The caller sets its state and saves it. */
 function endAttempt(tx: Transaction, task: StoredTask, error: TaskError | undefined): Draft<StoredTask> {
   const next = copyOf(task);
   next.history = endHistory(task.history!, tx.now, error);
@@ -205,12 +249,13 @@ function endAttempt(tx: Transaction, task: StoredTask, error: TaskError | undefi
   return next;
 }
 
+/** Saves a task in its final state, reports that to its run if it has one, and lets the next task of its key start. */
 export function finish(
   tx: Transaction,
   task: Draft<StoredTask>,
   state: FinalState,
   error: TaskError | undefined,
-  { outputJson, stateJson }: JobResult = {},
+  { outputJson, stateJson }: NodeOutput = {},
 ): void {
   task.state = state;
   task.pack = undefined;
@@ -219,6 +264,6 @@ export function finish(
   if (error) task.error = error;
   if (task.checkpointJson !== undefined) task.checkpointJson = undefined;
   save(tx, task, { outputJson });
-  if (task.job !== undefined) tx.flows.jobEnded(tx, task, { outputJson, stateJson });
+  if (task.job !== undefined) tx.flows.nodeTaskEnded(tx, task, { outputJson, stateJson });
   if (task.key !== undefined) leaveLine(tx, task);
 }

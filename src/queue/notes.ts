@@ -1,21 +1,23 @@
-import { randomText } from '../core/ids.js';
-import type { JsonText } from '../core/json.js';
-import { MAX_LOG_LINES } from '../core/limits.js';
-import type { LogLine } from '../core/record.js';
+// A task's notes are its log lines, the ids of its children and its progress. While an attempt runs, the log lines and
+// children are kept in a table that the record owns, with one entry each, so that adding one does not rewrite the
+// others. They move back onto the record when the attempt ends. Native and remote workers both write notes through this
+// file.
+import type { JsonText } from '../model/json.js';
+import { MAX_LOG_LINES } from '../model/limits.js';
+import type { LogLine } from '../model/record.js';
 import type { Entry, StoredTask } from '../store/store.js';
-import { changed, type Draft } from '../store/task-copy.js';
-import { save } from './placement.js';
+import { copyWith, type Draft } from '../store/task-copy.js';
+import { randomText } from '../util/ids.js';
+import { save } from './save-task.js';
 import type { Transaction } from './transaction.js';
 
-// While an attempt runs, its task's log lines and children are kept in a table that the record owns, one entry
-// each, so that adding one costs what it writes. They move back onto the record when the attempt ends.
-
+/** The key of the entry that counts all log lines so far, including those that have been overwritten. */
 const COUNT_KEY = 'lines';
 const PROGRESS_KEY = 'progress';
-/** Rewriting a record of up to this length costs little more than the progress on it. */
+/** Progress stays on a record of up to this many characters, because rewriting so short a record costs little. */
 const MAX_SHORT_LENGTH = 1024;
 
-/** Log lines and children to add, each list with the number of those that came before it. */
+/** Log lines and children to add. `earlierLogs` and `earlierChildren` count those that were added before them. */
 export interface AddedNotes {
   readonly table: string;
   readonly logs: readonly LogLine[];
@@ -28,29 +30,33 @@ export function newNotesTable(): string {
   return `n${randomText(15)}`;
 }
 
-/** A run's table holds its state instead. */
+/** Whether the record's table holds notes. The table of a run holds the run's state instead. */
 export function hasNotesTable(task: StoredTask): boolean {
   return task.table !== undefined && !task.run;
 }
 
-/** Repeating it changes nothing. The caller saves `task`, and has included the notes that are on it. */
+/**
+ * Writes notes to the table, and clears the log lines and children on `task`. The caller must have included those in
+ * `added`, and must save `task` afterwards. Adding the same notes twice changes nothing.
+ */
 export function addNotes(tx: Transaction, task: Draft<StoredTask>, added: AddedNotes): void {
   const { table, logs, earlierLogs, children, earlierChildren } = added;
   Object.assign(task, { table, logs: undefined, children: undefined });
   logs.forEach((line, index) => {
     const number = earlierLogs + index;
-    tx.cells.set(table, `log:${number % MAX_LOG_LINES}`, JSON.stringify([number, line]));
+    // The keys wrap around, so a new line overwrites the oldest once there are `MAX_LOG_LINES`.
+    tx.ownedEntries.set(table, `log:${number % MAX_LOG_LINES}`, JSON.stringify([number, line]));
   });
   children.forEach((id, index) => {
     const number = earlierChildren + index;
-    tx.cells.set(table, `child:${number}`, JSON.stringify([number, id]));
+    tx.ownedEntries.set(table, `child:${number}`, JSON.stringify([number, id]));
   });
-  tx.cells.set(table, COUNT_KEY, String(earlierLogs + logs.length));
+  tx.ownedEntries.set(table, COUNT_KEY, String(earlierLogs + logs.length));
 }
 
-/** Like `addNotes`, for a caller that keeps no count of its own. */
+/** Adds log lines for a caller that does not know how many came before, such as a gateway. The caller saves `task`. */
 export async function addLogs(tx: Transaction, task: Draft<StoredTask>, lines: LogLine[]): Promise<void> {
-  const [count] = task.table === undefined ? [] : await tx.cells.read(task.table, [COUNT_KEY]);
+  const [count] = task.table === undefined ? [] : await tx.ownedEntries.read(task.table, [COUNT_KEY]);
   addNotes(tx, task, {
     table: task.table ?? newNotesTable(),
     logs: [...(task.logs ?? []), ...lines],
@@ -61,8 +67,9 @@ export async function addLogs(tx: Transaction, task: Draft<StoredTask>, lines: L
 }
 
 /**
- * Progress stays on a short record, where a watcher sees every value in turn. Beside a long record it goes into the
- * table, so that the record is not sent again, and a watcher sees the latest value. The caller saves `task`.
+ * Stores a task's progress. On a short record it is a field, and a watcher sees every value in turn. For a long record
+ * it goes into the table, so that the record is not sent again, and a watcher sees only the latest value. `newTable`
+ * names the table if the task has none yet. The caller saves `task`.
  */
 export function setProgress(
   tx: Transaction,
@@ -74,10 +81,11 @@ export function setProgress(
   const isShort = JSON.stringify(task).length <= MAX_SHORT_LENGTH;
   if (isShort) task.progressJson = progressJson;
   else task.table ??= newTable;
-  if (task.table !== undefined) tx.cells.set(task.table, PROGRESS_KEY, isShort ? undefined : progressJson);
+  if (task.table !== undefined)
+    tx.ownedEntries.set(task.table, PROGRESS_KEY, isShort ? undefined : progressJson);
 }
 
-/** Returns the record with the notes of its table on it. */
+/** Returns a copy of the record that holds the notes from its table's `entries`, and no longer names the table. */
 export function withNotes(task: StoredTask, entries: readonly Entry[]): Draft<StoredTask> {
   const valuesOf = <T>(prefix: string): T[] | undefined => {
     const numbered = entries
@@ -85,11 +93,11 @@ export function withNotes(task: StoredTask, entries: readonly Entry[]): Draft<St
       .map(({ value }) => JSON.parse(value) as [number, T]);
     return numbered.length > 0 ? numbered.sort(([a], [b]) => a - b).map(([, value]) => value) : undefined;
   };
-  // Lines that are on the record beside a table of them were added later, by a gateway of release 0.1.0.
+  // If both the table and the record hold log lines, a gateway of release 0.1.0 has added those on the record later.
   const logs = valuesOf<LogLine>('log:')
     ?.concat(task.logs ?? [])
     .slice(-MAX_LOG_LINES);
-  return changed(task, {
+  return copyWith(task, {
     table: undefined,
     progressJson: entries.find(({ key }) => key === PROGRESS_KEY)?.value ?? task.progressJson,
     logs: logs ?? task.logs,

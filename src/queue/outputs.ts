@@ -1,8 +1,8 @@
-import { endsWithin } from '../core/async.js';
-import { ignore, messageOf, MillraceError } from '../core/errors.js';
-import type { JsonText } from '../core/json.js';
-import { CALL_TIMEOUT_MS } from '../core/limits.js';
+import { ignore, messageOf, MillraceError } from '../model/errors.js';
+import type { JsonText } from '../model/json.js';
+import { CALL_TIMEOUT_MS } from '../model/limits.js';
 import type { StoredTask, TaskValues } from '../store/store.js';
+import { endsWithin } from '../util/async.js';
 
 /** Any key-value store, such as a `Map` or a Keyv. It is given JSON text. */
 export interface ResultsStore {
@@ -11,7 +11,10 @@ export interface ResultsStore {
   delete(key: string): unknown;
 }
 
-/** Where outputs are kept: on the record, or in the user's `results` store. */
+/**
+ * Reads and writes the outputs that are kept in the user's `results` store. The record of such a task holds only an
+ * `outputKey`. Without the `results` option, outputs are kept in the queue's own store.
+ */
 export class Outputs {
   readonly #results: ResultsStore | undefined;
   readonly #namespace: string;
@@ -21,18 +24,25 @@ export class Outputs {
     this.#namespace = namespace;
   }
 
+  /** Whether this queue was given a `results` store. */
   get areExternal(): boolean {
     return this.#results !== undefined;
   }
 
-  /** Whether this task's output goes to the `results` store. A run needs its nodes' in its own commits. */
+  /**
+   * Whether this task's output goes to the `results` store. The output of a node's task never does, because its run
+   * needs the output within the commit that records it.
+   */
   holds(task: StoredTask): boolean {
     return this.areExternal && task.job === undefined;
   }
 
-  /** The key names the lease, so that a worker that lost it cannot overwrite the output that counts. */
-  keyOf(id: string, pack: string): string {
-    return `${this.#namespace}:${id}:${pack}`;
+  /**
+   * Returns the key for the output of one attempt. The key includes the claim's token, so that a worker that has lost
+   * the task cannot overwrite the output of the worker that has taken it over.
+   */
+  keyOf(id: string, token: string): string {
+    return `${this.#namespace}:${id}:${token}`;
   }
 
   async put(key: string, outputJson: JsonText): Promise<void> {
@@ -41,6 +51,9 @@ export class Outputs {
     throw new MillraceError('UNAVAILABLE', 'The results store did not take the output.');
   }
 
+  /**
+   * Returns a task's output from wherever it is kept. Rejects with `NOT_FOUND` if the `results` store has dropped it.
+   */
   async resolve({ task, outputJson }: TaskValues): Promise<JsonText | undefined> {
     const key = task.outputKey;
     if (key === undefined) return outputJson;
@@ -49,6 +62,7 @@ export class Outputs {
     throw new MillraceError('NOT_FOUND', `The results store no longer has the output of task ${task.id}.`);
   }
 
+  /** Deletes an output from the `results` store in the background, and ignores a failure. */
   discard(key: string | undefined): void {
     if (key !== undefined && this.#results)
       this.#call('delete', (results) => results.delete(key)).catch(ignore);

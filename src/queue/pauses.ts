@@ -3,8 +3,8 @@ import { limitAddress } from '../store/type-limits.js';
 import type { TransactionRunner } from './transaction-runner.js';
 
 /**
- * Pauses task types. The broker's flag is what counts, because processes of release 0.1.0 read and write only
- * that. Claims obey a copy of it in the store, which workers compare with the flag from time to time.
+ * Pauses and resumes task types. The authority is a flag at the broker, because processes of release 0.1.0 read and
+ * write only that flag. Claims obey a copy of the flag in the store, and workers compare the two from time to time.
  */
 export class Pauses {
   readonly #transactions: TransactionRunner;
@@ -20,7 +20,10 @@ export class Pauses {
     await this.copyFlags([type]);
   }
 
-  /** It looks again after each write, since a flag may have changed back before the copy was made. */
+  /**
+   * Copies the broker's pause flags of these types to the store. It compares again after each write, because a flag may
+   * have changed back before the copy was committed.
+   */
   async copyFlags(types: readonly string[]): Promise<void> {
     for (let wrote = true; wrote;) {
       wrote = await this.#transactions.run(async (tx) => {

@@ -1,20 +1,22 @@
-import type { ListQuery } from '../core/backend.js';
-import type { Clock } from '../core/clock.js';
-import { invalid, isMillraceError } from '../core/errors.js';
-import type { JsonText } from '../core/json.js';
-import { DEFAULT_PAGE_SIZE } from '../core/limits.js';
-import type { Page, RawRecord } from '../core/record.js';
-import type { Position, Store, StoredTask, TaskValues } from '../store/store.js';
-import type { FlowHooks } from './flow-hooks.js';
-import { isExpired } from './lifecycle.js';
+// Serves `get` and `list`, and turns the store's form of a task into the record that callers see.
+import type { ListQuery } from '../model/backend.js';
+import { invalid, isMillraceError } from '../model/errors.js';
+import type { JsonText } from '../model/json.js';
+import { DEFAULT_PAGE_SIZE } from '../model/limits.js';
+import type { Page, RawRecord } from '../model/record.js';
+import type { Position, TaskStore, StoredTask, TaskValues } from '../store/store.js';
+import type { Clock } from '../util/clock.js';
+import type { FlowReader } from './flow-hooks.js';
+import { isPastRetention } from './lifecycle.js';
 import { hasNotesTable, withNotes } from './notes.js';
 import type { Outputs } from './outputs.js';
 
-/** A page ends once its values are this long, so that it always fits a gRPC message. */
+/** A page of `list` ends once its records reach this many characters, so that it always fits a gRPC message. */
 const MAX_PAGE_LENGTH = 4 * 1024 * 1024;
-/** Outputs are of unknown size until they are read, so they are read a few at a time. */
-export const READ_AT_ONCE = 25;
+/** How many whole records are read in one call. It is small because an output's size is unknown until it is read. */
+export const RECORDS_PER_READ = 25;
 
+/** Builds the record that callers see. Its input, output and progress are still JSON text. */
 export function toRawRecord(task: StoredTask, inputJson: JsonText = '', outputJson?: JsonText): RawRecord {
   return {
     id: task.id,
@@ -38,26 +40,26 @@ export function toRawRecord(task: StoredTask, inputJson: JsonText = '', outputJs
     version: task.run?.version,
     paused: task.run && task.run.paused === true,
     finishedAt: task.finishedAt,
-    // Copies, because the memory store hands out its own objects.
+    // The lists are copied because the memory store hands out its own objects, which a caller must not change.
     history: task.history?.map((entry) => (entry.error ? structuredClone(entry) : { ...entry })) ?? [],
     logs: task.logs?.map((line) => ({ ...line })) ?? [],
   };
 }
 
-/** Roughly, as JSON. */
-export function lengthOf(record: RawRecord): number {
+/** Returns roughly how many characters the record takes as JSON. */
+function approximateLengthOf(record: RawRecord): number {
   const { inputJson, outputJson, ...rest } = record;
   return inputJson.length + (outputJson?.length ?? 0) + JSON.stringify(rest).length;
 }
 
-/** Reads whole records. */
-export class Records {
-  readonly #store: Store;
+/** Reads whole records: a task with its input, output and log lines, and a run with its nodes. */
+export class RecordReader {
+  readonly #store: TaskStore;
   readonly #outputs: Outputs;
   readonly #clock: Clock;
-  readonly #flows: FlowHooks;
+  readonly #flows: FlowReader;
 
-  constructor(store: Store, outputs: Outputs, clock: Clock, flows: FlowHooks) {
+  constructor(store: TaskStore, outputs: Outputs, clock: Clock, flows: FlowReader) {
     this.#flows = flows;
     this.#store = store;
     this.#outputs = outputs;
@@ -66,34 +68,41 @@ export class Records {
 
   async get(id: string): Promise<RawRecord | undefined> {
     const [found] = await this.#store.read([id], 'all');
-    return found && !isExpired(found.task, this.#clock.now()) ? this.complete(found, true) : undefined;
+    return found && !isPastRetention(found.task, this.#clock.now())
+      ? this.toFullRecord(found, true)
+      : undefined;
   }
 
   async list({ type, state, limit = DEFAULT_PAGE_SIZE, cursor }: ListQuery): Promise<Page<RawRecord>> {
     const after = cursor ? decodeCursor(cursor) : undefined;
+    // The one extra position shows whether another page follows.
     const positions = await this.#store.list({ type, state, after, limit: limit + 1 });
     const count = Math.min(limit, positions.length);
     const items: RawRecord[] = [];
     let length = 0;
     let read = 0;
     while (read < count && length < MAX_PAGE_LENGTH) {
-      const ids = positions.slice(read, Math.min(read + READ_AT_ONCE, count)).map(({ id }) => id);
+      const ids = positions.slice(read, Math.min(read + RECORDS_PER_READ, count)).map(({ id }) => id);
       for (const found of await this.#store.read(ids, 'all')) {
         if (length >= MAX_PAGE_LENGTH) break;
         read++;
-        // It may have moved on since the index was read.
-        if (!found || (state && found.task.state !== state) || isExpired(found.task, this.#clock.now()))
+        // The task may have changed its state, or have been deleted, since the index was read.
+        if (!found || (state && found.task.state !== state) || isPastRetention(found.task, this.#clock.now()))
           continue;
-        const record = await this.complete(found);
+        const record = await this.toFullRecord(found);
         items.push(record);
-        length += lengthOf(record);
+        length += approximateLengthOf(record);
       }
     }
     return { items, cursor: read < positions.length ? encodeCursor(positions[read - 1]!) : undefined };
   }
 
-  /** An output that the `results` store has dropped is left out, so that the rest can still be seen. */
-  async complete(found: TaskValues, withNodes = false): Promise<RawRecord> {
+  /**
+   * Adds the parts of a record that are stored apart from it: an output in the user's `results` store, the notes of a
+   * running attempt and, if `withNodes` is set, the nodes of a run. An output that the `results` store has dropped, or
+   * that this process has no such store for, is left out, so that the rest can still be seen.
+   */
+  async toFullRecord(found: TaskValues, withNodes = false): Promise<RawRecord> {
     const outputJson = await this.#outputs.resolve(found).catch((error: unknown) => {
       if (isMillraceError(error, 'NOT_FOUND') || !this.#outputs.areExternal) return undefined;
       throw error;
@@ -104,10 +113,12 @@ export class Records {
     return record;
   }
 
+  /** Adds the log lines, children and progress that a running attempt keeps in a table (see `notes.ts`). */
   async #withNotes(task: StoredTask): Promise<StoredTask> {
     const entries = await this.#store.listEntries(task.table!);
     if (entries.length > 0) return withNotes(task, entries);
-    // The attempt has ended since the record was read, and its notes have moved.
+    // The table is empty. The attempt may have ended since the record was read, which moves the notes onto the record.
+    // So the record is read again.
     const later = (await this.#store.read([task.id]))[0]?.task;
     if (!later || later.table === task.table) return task;
     const { logs, children, progressJson } = hasNotesTable(later) ? await this.#withNotes(later) : later;

@@ -1,21 +1,22 @@
-import { isMillraceError, messageOf, RefusedRequest } from '../core/errors.js';
-import { ownError } from '../core/failure.js';
+// Unrelated writes share commits, so one write that the store refuses, such as an output that is too large, would make
+// the others fail too. These functions find the write that is at fault, and let the others through.
+import { isMillraceError, messageOf, RefusedRequest } from '../model/errors.js';
+import { systemTaskError } from '../model/failure.js';
 import { TABLES } from '../store/tables.js';
 import type { Outcome } from './lifecycle.js';
 import type { TransactionRunner } from './transaction-runner.js';
 
-// Unrelated writes share commits, so one that the store refuses would take the others with it.
-
-/** Whether the failure may be due to what a commit holds, and not to the store being away, closed or full. */
+/** Whether the error may be due to the commit's content, and not to a store that is unreachable, closed or full. */
 export function isRefusal(error: unknown): boolean {
   return error instanceof RefusedRequest ? error.code !== 'QUEUE_FULL' : !isMillraceError(error);
 }
 
 /**
- * Commits the items together, and if the store refuses that, in halves and in their order. `refused` gets each item
- * that is refused by itself. Any other failure rejects.
+ * Commits the items together. If the store refuses that commit, it commits each half in turn, and so on down to single
+ * items, keeping their order. `refused` is called for each item that the store refuses by itself. Any other kind of
+ * failure rejects.
  */
-export async function commitApart<T>(
+export async function commitOrSplit<T>(
   items: readonly T[],
   commit: (some: readonly T[]) => Promise<unknown>,
   refused: (item: T, error: unknown) => unknown,
@@ -24,15 +25,21 @@ export async function commitApart<T>(
     await commit(items);
   } catch (error) {
     if (!isRefusal(error)) throw error;
-    if (items.length === 1) return void (await refused(items[0]!, error));
+    if (items.length === 1) {
+      await refused(items[0]!, error);
+      return;
+    }
     const half = Math.ceil(items.length / 2);
-    await commitApart(items.slice(0, half), commit, refused);
-    await commitApart(items.slice(half), commit, refused);
+    await commitOrSplit(items.slice(0, half), commit, refused);
+    await commitOrSplit(items.slice(half), commit, refused);
   }
 }
 
-/** A store that refuses every write, such as a Redis that cannot save its snapshot, is no task's fault. */
-export function takesWrites(transactions: TransactionRunner): Promise<boolean> {
+/**
+ * Tests whether the store accepts a harmless write. If it refuses every write, as a Redis does that cannot save its
+ * snapshot, then no task is to blame for a refusal.
+ */
+export function storeAcceptsWrites(transactions: TransactionRunner): Promise<boolean> {
   return transactions
     .run((tx) => tx.setEntry({ table: TABLES.namespace, key: 'probe' }, undefined))
     .then(
@@ -41,9 +48,12 @@ export function takesWrites(transactions: TransactionRunner): Promise<boolean> {
     );
 }
 
-/** What is recorded in place of an outcome that the store refuses. Another attempt would most likely meet the same. */
+/**
+ * Returns the failure to record in place of an outcome that the store refuses. The task is not retried, because the
+ * outcome of another attempt would most likely be refused too.
+ */
 export function outcomeOfRefusal(error: unknown): Outcome {
   const code = isMillraceError(error, 'TOO_LARGE') ? 'TOO_LARGE' : 'TASK_FAILED';
   const message = `Its handler ran, but the outcome could not be recorded. ${messageOf(error)}`;
-  return { kind: 'failed', error: ownError(code, message) };
+  return { kind: 'failed', error: systemTaskError(code, message) };
 }

@@ -1,130 +1,160 @@
-import type { StoreClock } from '../core/clock.js';
-import { obtain } from '../core/collections.js';
-import { randomText } from '../core/ids.js';
-import type { JsonText } from '../core/json.js';
+import type { JsonText } from '../model/json.js';
+import type { ClaimRequest, ClaimResult } from '../store/claims.js';
 import {
   REVISION_LENGTH,
   type Commit,
   type Entry,
   type EntryAddress,
   type EntryWrite,
-  type Store,
+  type TaskStore,
   type StoredTask,
   type TaskWrite,
 } from '../store/store.js';
-import type { ClaimRequest, ClaimResult } from '../store/claims.js';
 import type { Draft } from '../store/task-copy.js';
+import type { StoreClock } from '../util/clock.js';
+import { getOrCreate } from '../util/collections.js';
+import { randomText } from '../util/ids.js';
 import type { FlowHooks } from './flow-hooks.js';
 import { OwnedEntries } from './owned-entries.js';
 
+/** How long the records of finished tasks are kept. */
 export interface Retention {
-  /** For tasks that succeeded or were cancelled. */
+  /** The retention of tasks that succeeded or were cancelled. */
   readonly succeededMs: number;
   readonly failedMs: number;
 }
 
-export interface Dependencies {
-  readonly store: Store;
+export interface TransactionDependencies {
+  readonly store: TaskStore;
   readonly clock: StoreClock;
   readonly retention: Retention;
   readonly flows: FlowHooks;
 }
 
-interface TaskSlot extends Draft<TaskWrite> {
+/** A record that the transaction has loaded. If `written` is set, this object goes into the commit as it is. */
+interface TrackedTask extends Draft<TaskWrite> {
   written: boolean;
 }
 
-interface EntrySlot extends Draft<EntryWrite> {
+/** An entry that the transaction has loaded or set. If `written` is set, this object goes into the commit as it is. */
+interface TrackedEntry extends Draft<EntryWrite> {
   written: boolean;
 }
 
-/** Work that needs further reads. `tasks` and `entries` are read for all such work at once, before it runs. */
+/**
+ * Work that runs after the transaction's main function and before its commit. It lets a synchronous rule go on with
+ * data that has yet to be read. The `tasks` and `entries` of all waiting follow-ups are loaded together before any of
+ * them runs, so that they share round trips.
+ */
 export interface FollowUp {
   readonly tasks?: readonly (string | undefined)[];
   readonly entries?: readonly EntryAddress[];
   run(): Promise<void>;
 }
 
-const slotKey = ({ table, key }: EntryAddress): string => `${table}/${key}`;
+const addressKey = ({ table, key }: EntryAddress): string => `${table}/${key}`;
 
 /**
- * Reads and writes that the store applies together, provided that nothing written has changed since it was
- * read. The runner runs a transaction again until that holds, so its work must have no other effect.
+ * Collects reads and writes for one commit. The store applies the commit only if none of the loaded records and entries
+ * that it writes has changed since they were read. Anything that was only read is not compared, unless it was passed to
+ * `dependOn`.
+ *
+ * After a conflict, `TransactionRunner` calls the work again with a new transaction. The work must therefore have no
+ * effect outside the transaction, except through `afterCommit`.
  */
 export class Transaction {
+  /** The revision of every record and entry that this transaction writes. */
   readonly revision = randomText(REVISION_LENGTH);
   readonly now: number;
-  /** It is added to delays, so that a process whose clock is behind does not cut them short. */
+  /** The most by which `now` may be behind the store's time. It is added to delays, so that they are not cut short. */
   readonly lagMs: number;
   readonly retention: Retention;
   readonly flows: FlowHooks;
-  readonly cells: OwnedEntries;
-  /** Called once it has committed. */
+  /** Reads and writes the tables that belong to single records: the state of a run, or the notes of an attempt. */
+  readonly ownedEntries: OwnedEntries;
+  /**
+   * Callbacks that run once the commit has been applied. They do not run if the transaction wrote and claimed nothing.
+   */
   readonly afterCommit: (() => void)[] = [];
-  /** Set it when the transaction takes on new work or data. */
+  /** Set this if the transaction adds new work or data. A store that is out of room refuses such a commit. */
   grows = false;
-  /** The ids of the tasks that it has made ready to be claimed. */
-  readonly readied: string[] = [];
-  /** A claim to make in the same round trip as the commit, and after the commit what came of it. */
+  /** The ids of the tasks that this transaction has made ready to be claimed. */
+  readonly readyTaskIds: string[] = [];
+  /** A claim to make in the same round trip as the commit. */
   claim: ClaimRequest | undefined;
+  /** The result of `claim`. It is set after the commit. */
   claimed: ClaimResult | undefined;
-  readonly #store: Store;
-  readonly #trusting: boolean;
-  readonly #tasks = new Map<string, TaskSlot>();
-  readonly #entries = new Map<string, EntrySlot>();
+  readonly #store: TaskStore;
+  /** Whether `assume` and its variants have any effect. They have none after a conflict. */
+  readonly #acceptsGuesses: boolean;
+  readonly #tasks = new Map<string, TrackedTask>();
+  readonly #entries = new Map<string, TrackedEntry>();
   #followUps: FollowUp[] = [];
-  #listed: Map<string, Promise<Entry[]>> | undefined;
+  #listedTables: Map<string, Promise<Entry[]>> | undefined;
 
-  constructor({ store, clock, retention, flows }: Dependencies, now: number, trusting: boolean) {
+  constructor(
+    { store, clock, retention, flows }: TransactionDependencies,
+    now: number,
+    acceptsGuesses: boolean,
+  ) {
     this.flows = flows;
-    this.cells = new OwnedEntries(store);
+    this.ownedEntries = new OwnedEntries(store);
     this.#store = store;
     this.now = now;
     this.lagMs = clock.lagMs ?? 0;
     this.retention = retention;
-    this.#trusting = trusting;
+    this.#acceptsGuesses = acceptsGuesses;
   }
 
-  /** Saves a read by guessing the record. A wrong guess is a conflict, and the next try does not guess. */
+  /**
+   * Saves a read by guessing what the record is. If the guess is wrong and the record is written, the commit conflicts.
+   * The next try ignores guesses, so the caller must still call `load`.
+   */
   assume(id: string, task: StoredTask | undefined): void {
-    if (this.#trusting) this.know(id, task);
+    if (this.#acceptsGuesses) this.cacheRecord(id, task);
   }
 
-  /** Whether it took the guesses. */
+  /**
+   * Guesses several records, as `assume` does. Returns false if guesses are ignored, and the records must be loaded.
+   */
   assumeAll(tasks: readonly StoredTask[]): boolean {
-    if (this.#trusting) for (const task of tasks) this.know(task.id, task);
-    return this.#trusting;
+    if (this.#acceptsGuesses) for (const task of tasks) this.cacheRecord(task.id, task);
+    return this.#acceptsGuesses;
   }
 
+  /** Reads the records that are not yet loaded. A record must be loaded or guessed before `get`, `put` or `remove`. */
   async load(ids: readonly (string | undefined)[]): Promise<void> {
     const missing = ids.filter((id): id is string => id !== undefined && !this.#tasks.has(id));
     if (missing.length === 0) return;
     const found = await this.#store.read(missing);
-    missing.forEach((id, index) => this.know(id, found[index]?.task));
+    missing.forEach((id, index) => this.cacheRecord(id, found[index]?.task));
   }
 
-  /** A loaded record, with this transaction's changes. */
+  /** Returns a loaded record with this transaction's changes, or undefined if the task does not exist. */
   get(id: string): StoredTask | undefined {
     return this.#tasks.get(id)!.after;
   }
 
-  /** A loaded record, without this transaction's changes. */
+  /** Returns a loaded record as it was before this transaction's changes. */
   stored(id: string): StoredTask | undefined {
     return this.#tasks.get(id)!.before;
   }
 
-  /** Takes over `task`, which must be a fresh object. */
+  /**
+   * Writes a record. The transaction keeps and changes `task`, so it must be a fresh copy. `quiet` asks that no notice
+   * of the change is sent, and holds only if every write of the record in this transaction asks for it.
+   */
   put(
     task: Draft<StoredTask>,
     extra?: { inputJson?: JsonText; outputJson?: JsonText; quiet?: boolean },
   ): StoredTask {
-    const slot = this.#tasks.get(task.id)!;
+    const tracked = this.#tasks.get(task.id)!;
     task.revision = this.revision;
-    slot.after = task;
-    slot.inputJson = extra?.inputJson ?? slot.inputJson;
-    slot.outputJson = extra?.outputJson ?? slot.outputJson;
-    slot.quiet = extra?.quiet === true && (slot.quiet === true || !slot.written);
-    slot.written = true;
+    tracked.after = task;
+    tracked.inputJson = extra?.inputJson ?? tracked.inputJson;
+    tracked.outputJson = extra?.outputJson ?? tracked.outputJson;
+    tracked.quiet = extra?.quiet === true && (tracked.quiet === true || !tracked.written);
+    tracked.written = true;
     return task;
   }
 
@@ -132,7 +162,7 @@ export class Transaction {
     Object.assign(this.#tasks.get(id)!, { after: undefined, written: true });
   }
 
-  /** The inputs of loaded tasks, those that this transaction has made included. */
+  /** Returns the inputs of loaded tasks by id, including those of tasks that this transaction has created. */
   async inputs(ids: readonly string[]): Promise<Map<string, JsonText | undefined>> {
     const inputs = new Map(ids.map((id) => [id, this.#tasks.get(id)!.inputJson]));
     const stored = ids.filter((id) => inputs.get(id) === undefined);
@@ -141,40 +171,46 @@ export class Transaction {
     return inputs;
   }
 
-  /** Resolves with those that it had to read. */
+  /** Reads the entries that are not yet loaded, and resolves with just those that it had to read. */
   async loadEntries(addresses: readonly EntryAddress[]): Promise<[EntryAddress, Entry | undefined][]> {
-    const missing = addresses.filter((address) => !this.#entries.has(slotKey(address)));
+    const missing = addresses.filter((address) => !this.#entries.has(addressKey(address)));
     const found = missing.length > 0 ? await this.#store.readEntries(missing) : [];
-    missing.forEach((address, index) => this.#knowEntry(address, found[index]));
+    missing.forEach((address, index) => this.#cacheEntry(address, found[index]));
     return missing.map((address, index) => [address, found[index]]);
   }
 
-  /** Reads a whole table once, as it is stored. The commit does not check it. */
+  /**
+   * Reads a whole table, at most once for each transaction. The answer leaves out this transaction's changes, and the
+   * commit does not conflict if the table changes.
+   */
   listEntries(table: string): Promise<Entry[]> {
-    return obtain((this.#listed ??= new Map<string, Promise<Entry[]>>()), table, () =>
+    return getOrCreate((this.#listedTables ??= new Map<string, Promise<Entry[]>>()), table, () =>
       this.#store.listEntries(table),
     );
   }
 
-  /** Like `assume`. The guess is only checked if the entry is then written or depended on. */
+  /** Saves a read by guessing an entry. A wrong guess is noticed only if the entry is then written or depended on. */
   assumeEntry(address: EntryAddress, entry: Entry | undefined): void {
-    if (this.#trusting) this.#knowEntry(address, entry);
+    if (this.#acceptsGuesses) this.#cacheEntry(address, entry);
   }
 
-  /** Makes the commit conflict if a loaded entry has changed, although it does not write it. */
+  /** Makes the commit conflict if a loaded entry has changed, even if the transaction does not write that entry. */
   dependOn(address: EntryAddress): void {
-    const slot = this.#entries.get(slotKey(address))!;
-    if (!slot.written) Object.assign(slot, { written: true, checkOnly: true });
+    const tracked = this.#entries.get(addressKey(address))!;
+    if (!tracked.written) Object.assign(tracked, { written: true, checkOnly: true });
   }
 
-  /** A loaded entry, with this transaction's changes. */
+  /** Returns a loaded entry with this transaction's changes. `value` is undefined if the entry does not exist. */
   entry(address: EntryAddress): { readonly value?: string; readonly dueAt?: number } {
-    return this.#entries.get(slotKey(address))!;
+    return this.#entries.get(addressKey(address))!;
   }
 
-  /** An entry that was not loaded is written whatever it holds. No value deletes it. */
+  /**
+   * Writes an entry, or deletes it if `value` is undefined. If the entry was not loaded first, it is overwritten
+   * whatever it holds, and cannot cause a conflict.
+   */
   setEntry({ table, key }: EntryAddress, value: string | undefined, dueAt?: number): void {
-    const name = slotKey({ table, key });
+    const name = addressKey({ table, key });
     this.#entries.set(name, {
       table,
       key,
@@ -193,6 +229,7 @@ export class Transaction {
     this.#followUps.push(work);
   }
 
+  /** Runs the follow-ups in rounds until none is left. A follow-up that adds another adds it to the next round. */
   async runFollowUps(): Promise<void> {
     while (this.#followUps.length > 0) {
       const round = this.#followUps;
@@ -207,22 +244,22 @@ export class Transaction {
 
   toCommit(): Commit {
     const tasks: TaskWrite[] = [];
-    for (const slot of this.#tasks.values()) if (slot.written) tasks.push(slot);
+    for (const tracked of this.#tasks.values()) if (tracked.written) tasks.push(tracked);
     const entries: EntryWrite[] = [];
-    for (const slot of this.#entries.values()) if (slot.written) entries.push(slot);
-    for (const write of this.cells.writes()) entries.push(write);
+    for (const tracked of this.#entries.values()) if (tracked.written) entries.push(tracked);
+    this.ownedEntries.addWritesTo(entries);
     return { revision: this.revision, tasks, entries, grows: this.grows };
   }
 
-  #knowEntry({ table, key }: EntryAddress, entry: Entry | undefined): void {
-    const name = slotKey({ table, key });
+  #cacheEntry({ table, key }: EntryAddress, entry: Entry | undefined): void {
+    const name = addressKey({ table, key });
     const { value, dueAt, revision = null } = entry ?? {};
     if (!this.#entries.has(name))
       this.#entries.set(name, { table, key, value, dueAt, expect: revision, written: false });
   }
 
-  /** Caches a record that is known to be current, even when the transaction is run again. */
-  know(id: string, task: StoredTask | undefined): void {
+  /** Caches a record that is known to be current. Unlike `assume`, this also holds after a conflict. */
+  cacheRecord(id: string, task: StoredTask | undefined): void {
     if (this.#tasks.has(id)) return;
     this.#tasks.set(id, {
       id,

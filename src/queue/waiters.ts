@@ -1,57 +1,84 @@
-import type { Backend, Ending, PushSpec, WaitSpec } from '../core/backend.js';
-import { Batcher } from '../core/batcher.js';
-import type { Clock } from '../core/clock.js';
-import { append } from '../core/collections.js';
-import { closed, ignore, isMillraceError, notFound } from '../core/errors.js';
-import { isFinal, type FinalState } from '../core/record.js';
-import type { Listener, Store, Subscription, TaskValues } from '../store/store.js';
-import { endingTopic } from '../store/topics.js';
-import type { PushListener } from './intake.js';
-import { isExpired } from './lifecycle.js';
+// Serves `wait` and `run`, whose callers wait for the result of a task. A result normally arrives in a notice, which is
+// the message that the store publishes after a commit. Notices can be lost, so the records are also read from time to
+// time. This is a hot path.
+import type { Backend, TaskResult, PushSpec, WaitSpec } from '../model/backend.js';
+import { closedError, ignore, isMillraceError, MillraceError, taskNotFoundError } from '../model/errors.js';
+import { EVICTION_ADVICE } from '../model/failure.js';
+import { isFinal, type FinalState } from '../model/record.js';
+import type { StoreListener, TaskStore, Subscription, TaskValues } from '../store/store.js';
+import { resultTopic } from '../store/topics.js';
+import { Batcher } from '../util/batcher.js';
+import type { Clock } from '../util/clock.js';
+import { appendToGroup } from '../util/collections.js';
+import { isPastRetention } from './lifecycle.js';
 import type { Outputs } from './outputs.js';
+import type { PushListener } from './push-writer.js';
 
-const READ_AT_ONCE = 500;
-/** Notices are not guaranteed, so this often the longest-unchecked waits are compared with the store. */
+const WAITERS_PER_READ = 500;
+/** How often an audit runs. It reads the records of the next `WAITERS_PER_READ` waiters, in case a notice was lost. */
 const AUDIT_MS = 2000;
 
-interface Waiter {
+/**
+ * The phases of one wait.
+ * - `pushing`: the wait belongs to a `run` whose push is still under way.
+ * - `unconfirmed`: the task is not yet known to exist. An outage, or a record past its retention, fails the wait.
+ * - `waiting`: the task is known to exist, and the wait outlasts an outage.
+ * - `done`: the wait has been resolved or rejected.
+ */
+type ResultWaiterPhase = 'pushing' | 'unconfirmed' | 'waiting' | 'done';
+
+/** One caller's wait for one task. */
+interface ResultWaiter {
   readonly id: string;
-  readonly topic: Topic;
-  /** `pushing`: its push is under way. `asking`: not yet known to exist. `waiting`: known to exist. */
-  phase: 'pushing' | 'asking' | 'waiting' | 'over';
-  /** A look at the store was put off while it was `pushing`. */
-  missed: boolean;
-  /** An ending heard while it was `pushing`. It is another task's if the push is refused. */
-  early: TaskValues | undefined;
-  /** Those with the same signal. */
-  readonly siblings: Set<Waiter> | undefined;
-  resolve(ending: Ending): void;
+  readonly topic: SubscribedTopic;
+  phase: ResultWaiterPhase;
+  /**
+   * Whether a notice may have been missed during `pushing`, so that the record must be read once the push is stored.
+   */
+  needsRead: boolean;
+  /**
+   * A notice of the task's end that came during `pushing`. It is held back until the push is stored, because if the
+   * push is refused, the notice was about another task with the same id.
+   */
+  earlyNotice: TaskValues | undefined;
+  /** All waiters that have this waiter's abort signal, itself included. */
+  readonly sameSignal: Set<ResultWaiter> | undefined;
+  resolve(result: TaskResult): void;
   reject(error: unknown): void;
 }
 
-interface Topic {
+/** A subscription to one of the store's topics. Waiters share it, and it is closed when the last of them is done. */
+interface SubscribedTopic {
   readonly name: string;
   readonly subscription: Subscription;
-  joining: Promise<void> | undefined;
+  /** Resolves when the subscription is active. It is undefined once that has succeeded or failed. */
+  subscribing: Promise<void> | undefined;
   waiters: number;
 }
 
-/** Everyone in this process who waits for a task's end. */
-export class Waiters {
-  readonly #store: Store;
+/** Keeps track of every caller in this process that waits for a task's result. */
+export class ResultWaiters {
+  readonly #store: TaskStore;
   readonly #outputs: Outputs;
   readonly #clock: Clock;
-  #byId = new Map<string, Waiter[]>();
-  #departures = 0;
-  readonly #bySignal = new WeakMap<AbortSignal, Set<Waiter>>();
-  readonly #topics = new Map<string, Topic>();
-  readonly #looks = new Batcher<Waiter>({ flush: (some) => this.#look(some), weigh: () => 1 / READ_AT_ONCE });
-  readonly #audit = setInterval(() => this.#auditSome(), AUDIT_MS);
-  /** Ids, the next one last. An iterator held between audits would keep every waiter that left meanwhile alive. */
+  #byId = new Map<string, ResultWaiter[]>();
+  /** How many waiters have been removed since `#byId` was last replaced. */
+  #removals = 0;
+  readonly #bySignal = new WeakMap<AbortSignal, Set<ResultWaiter>>();
+  readonly #topics = new Map<string, SubscribedTopic>();
+  readonly #reads = new Batcher<ResultWaiter>({
+    flush: (some) => this.#read(some),
+    weigh: () => 1 / WAITERS_PER_READ,
+  });
+  readonly #auditTimer = setInterval(() => this.#auditSome(), AUDIT_MS);
+  /**
+   * The task ids that the current round of audits has yet to read, with the next one last. It is an array because a map
+   * iterator that is held between audits would keep alive every waiter that was removed meanwhile.
+   */
   #unaudited: string[] = [];
   #catchingUp = false;
 
-  constructor(store: Store, outputs: Outputs, clock: Clock) {
+  constructor(store: TaskStore, outputs: Outputs, clock: Clock) {
     this.#store = store;
     this.#outputs = outputs;
     this.#clock = clock;
@@ -61,26 +88,30 @@ export class Waiters {
     return this.#byId.size === 0;
   }
 
-  wait(id: string, { signal, resumed }: WaitSpec = {}): Promise<Ending> {
+  wait(id: string, { signal, resumed }: WaitSpec = {}): Promise<TaskResult> {
     return new Promise((resolve, reject) => {
-      this.#check(this.#enrol(id, resumed ? 'waiting' : 'asking', signal, resolve, reject));
+      this.#readOnceSubscribed(
+        this.#addWaiter(id, resumed ? 'waiting' : 'unconfirmed', signal, resolve, reject),
+      );
     });
   }
 
-  /** Listens from before the push, which saves a read. */
+  /** Pushes a task and waits for its result. It subscribes before the push, which saves a read of the record. */
   waitForPush(
     spec: PushSpec,
     options: Parameters<Backend['run']>[1],
     push: (specs: readonly PushSpec[], listener: PushListener) => void,
-  ): Promise<Ending> {
+  ): Promise<TaskResult> {
     return new Promise((resolve, reject) => {
       const { signal, onStored } = options ?? {};
-      const waiter = signal?.aborted ? undefined : this.#enrol(spec.id, 'pushing', signal, resolve, reject);
-      if (waiter) waiter.missed = waiter.topic.joining !== undefined;
+      const waiter = signal?.aborted
+        ? undefined
+        : this.#addWaiter(spec.id, 'pushing', signal, resolve, reject);
+      if (waiter) waiter.needsRead = waiter.topic.subscribing !== undefined;
       push([spec], {
         stored: (repeated) => {
           onStored?.();
-          if (waiter) this.#pushed(waiter, repeated);
+          if (waiter) this.#onPushStored(waiter, repeated);
           else reject(signal!.reason);
         },
         refused: (error) => (waiter ? this.#fail(waiter, error) : reject(error)),
@@ -88,87 +119,103 @@ export class Waiters {
     });
   }
 
-  /** Answers those whose notices are still on their way. */
+  /** Reads the records of all waiters, and answers those whose tasks have ended but whose notices have not arrived. */
   async catchUp(): Promise<void> {
-    for (const waiter of this.#all()) this.#looks.add(waiter);
-    await this.#looks.idle();
+    for (const waiter of this.#all()) this.#reads.add(waiter);
+    await this.#reads.idle();
   }
 
   close(): void {
-    clearInterval(this.#audit);
-    for (const waiter of this.#all()) this.#fail(waiter, closed());
+    clearInterval(this.#auditTimer);
+    for (const waiter of this.#all()) this.#fail(waiter, closedError());
   }
 
-  #pushed(waiter: Waiter, repeated: boolean): void {
+  #onPushStored(waiter: ResultWaiter, repeated: boolean): void {
     if (waiter.phase !== 'pushing') return;
     waiter.phase = 'waiting';
-    if (waiter.early) this.#hear([waiter.early]);
-    else if (repeated || waiter.missed) this.#check(waiter);
+    if (waiter.earlyNotice) this.#onNotices([waiter.earlyNotice]);
+    else if (repeated || waiter.needsRead) this.#readOnceSubscribed(waiter);
   }
 
-  #all(): Waiter[] {
+  #all(): ResultWaiter[] {
     return Array.from(this.#byId.values()).flat();
   }
 
-  #enrol(
+  #addWaiter(
     id: string,
-    phase: Waiter['phase'],
+    phase: ResultWaiterPhase,
     signal: AbortSignal | undefined,
-    resolve: Waiter['resolve'],
-    reject: Waiter['reject'],
-  ): Waiter {
+    resolve: ResultWaiter['resolve'],
+    reject: ResultWaiter['reject'],
+  ): ResultWaiter {
     signal?.throwIfAborted();
-    const topic = this.#join(endingTopic(id));
-    const siblings = signal && this.#waitersOn(signal);
-    const waiter: Waiter = { id, topic, phase, missed: false, early: undefined, siblings, resolve, reject };
-    append(this.#byId, id, waiter);
-    siblings?.add(waiter);
+    const topic = this.#subscribe(resultTopic(id));
+    const sameSignal = signal && this.#waitersOn(signal);
+    const waiter: ResultWaiter = {
+      id,
+      topic,
+      phase,
+      needsRead: false,
+      earlyNotice: undefined,
+      sameSignal,
+      resolve,
+      reject,
+    };
+    appendToGroup(this.#byId, id, waiter);
+    sameSignal?.add(waiter);
     return waiter;
   }
 
-  /** One listener for each signal: a gateway's call has thousands of waits, and adding one compares all. */
-  #waitersOn(signal: AbortSignal): Set<Waiter> {
+  /**
+   * Returns the set of waiters that `signal` aborts. They share one listener, because one call to a gateway can have
+   * thousands of waits, and `addEventListener` compares each new listener with all the others.
+   */
+  #waitersOn(signal: AbortSignal): Set<ResultWaiter> {
     let waiters = this.#bySignal.get(signal);
     if (!waiters) {
-      const all = (waiters = new Set<Waiter>());
+      const all = (waiters = new Set<ResultWaiter>());
       this.#bySignal.set(signal, all);
       signal.addEventListener('abort', () => all.forEach((waiter) => this.#fail(waiter, signal.reason)));
     }
     return waiters;
   }
 
-  #join(name: string): Topic {
+  #subscribe(name: string): SubscribedTopic {
     let topic = this.#topics.get(name);
     if (!topic) {
-      const listener: Listener = {
-        changed: (changes) => this.#hear(changes),
+      const listener: StoreListener = {
+        changed: (changes) => this.#onNotices(changes),
         gap: () => this.#catchUpAfterGap(),
       };
       const subscription = this.#store.subscribe(name, listener);
-      const joined: Topic = { name, subscription, joining: subscription.ready, waiters: 0 };
-      void subscription.ready?.catch(ignore).then(() => (joined.joining = undefined));
-      this.#topics.set(name, (topic = joined));
+      const created: SubscribedTopic = { name, subscription, subscribing: subscription.ready, waiters: 0 };
+      void subscription.ready?.catch(ignore).then(() => (created.subscribing = undefined));
+      this.#topics.set(name, (topic = created));
     }
     topic.waiters++;
     return topic;
   }
 
-  #hear(changes: readonly TaskValues[]): void {
+  #onNotices(changes: readonly TaskValues[]): void {
     for (const change of changes) {
       const waiters = this.#byId.get(change.task.id);
       if (!waiters || !isFinal(change.task.state)) continue;
       const { state, outputKey } = change.task;
-      const complete = state !== 'succeeded' || outputKey !== undefined || change.outputJson !== undefined;
+      // A notice leaves out a large output, which must then be read from the store.
+      const hasWholeResult =
+        state !== 'succeeded' || outputKey !== undefined || change.outputJson !== undefined;
       for (const waiter of waiters.length === 1 ? waiters : waiters.slice()) {
-        if (waiter.phase === 'asking') waiter.phase = 'waiting';
-        if (waiter.phase === 'pushing') waiter.early = change;
-        else if (complete) this.#answer(waiter, change);
-        else this.#looks.add(waiter);
+        if (waiter.phase === 'unconfirmed') waiter.phase = 'waiting';
+        if (waiter.phase === 'pushing') waiter.earlyNotice = change;
+        else if (hasWholeResult) this.#answer(waiter, change);
+        else this.#reads.add(waiter);
       }
     }
   }
 
-  // Every topic reports the same gap.
+  /**
+   * Catches up after the store has reported lost notices. Every topic reports the same gap, so the calls are merged.
+   */
   #catchUpAfterGap(): void {
     if (this.#catchingUp) return;
     this.#catchingUp = true;
@@ -178,91 +225,96 @@ export class Waiters {
     });
   }
 
-  /** Looks only once it listens, so that no ending falls between the two. */
-  #check(waiter: Waiter): void {
-    const { joining } = waiter.topic;
-    if (!joining) return this.#looks.add(waiter);
-    joining.then(
-      () => this.#looks.add(waiter),
-      (error: unknown) => this.#couldNotLook(waiter, error),
+  /** Reads the waiter's record only once its subscription is active, so that the task cannot end unseen in between. */
+  #readOnceSubscribed(waiter: ResultWaiter): void {
+    const { subscribing } = waiter.topic;
+    if (!subscribing) return this.#reads.add(waiter);
+    subscribing.then(
+      () => this.#reads.add(waiter),
+      (error: unknown) => this.#onReadFailed(waiter, error),
     );
   }
 
-  async #look(waiters: Waiter[]): Promise<void> {
+  /** Reads the waiters' records, and then the outputs of just those tasks that have succeeded. */
+  async #read(waiters: ResultWaiter[]): Promise<void> {
     const open = waiters.filter((waiter) => {
-      waiter.missed ||= waiter.phase === 'pushing';
-      return waiter.phase === 'asking' || waiter.phase === 'waiting';
+      waiter.needsRead ||= waiter.phase === 'pushing';
+      return waiter.phase === 'unconfirmed' || waiter.phase === 'waiting';
     });
     try {
-      const heads = await this.#store.read(open.map((waiter) => waiter.id));
-      const succeeded = open.filter((waiter, index) => this.#judge(waiter, heads[index]));
-      const values = await this.#store.read(
+      const records = await this.#store.read(open.map((waiter) => waiter.id));
+      const succeeded = open.filter((waiter, index) => this.#applyRecord(waiter, records[index]));
+      const values: (TaskValues | undefined)[] = await this.#store.read(
         succeeded.map((waiter) => waiter.id),
         'all',
       );
       succeeded.forEach((waiter, index) => {
         const found = values[index];
-        if (found?.task.state === 'succeeded') this.#answer(waiter, found);
-        else this.#fail(waiter, notFound(waiter.id));
+        if (found?.hasLostOutput) this.#fail(waiter, lostOutputError(waiter.id));
+        else if (found?.task.state === 'succeeded') this.#answer(waiter, found);
+        else this.#fail(waiter, taskNotFoundError(waiter.id));
       });
     } catch (error) {
-      // Those behind would each wait out the same outage in turn.
-      for (const waiter of [...open, ...this.#looks.takeWaiting()]) this.#couldNotLook(waiter, error);
+      // The queued reads are given up too. Otherwise each batch would wait out the same outage in turn.
+      for (const waiter of [...open, ...this.#reads.takeWaiting()]) this.#onReadFailed(waiter, error);
     }
   }
 
-  /** Whether its output is still to be read. */
-  #judge(waiter: Waiter, found: TaskValues | undefined): boolean {
-    if (!found || (waiter.phase === 'asking' && isExpired(found.task, this.#clock.now()))) {
-      this.#fail(waiter, notFound(waiter.id));
+  /** Answers or fails the waiter if its record is enough for that. Returns true if the output has yet to be read. */
+  #applyRecord(waiter: ResultWaiter, found: TaskValues | undefined): boolean {
+    if (!found || (waiter.phase === 'unconfirmed' && isPastRetention(found.task, this.#clock.now()))) {
+      this.#fail(waiter, taskNotFoundError(waiter.id));
       return false;
     }
-    if (waiter.phase === 'asking') waiter.phase = 'waiting';
+    if (waiter.phase === 'unconfirmed') waiter.phase = 'waiting';
     if (found.task.state === 'succeeded') return true;
     if (isFinal(found.task.state)) this.#answer(waiter, found);
     return false;
   }
 
-  #couldNotLook(waiter: Waiter, error: unknown): void {
-    if (waiter.phase === 'asking' || !isMillraceError(error, 'UNAVAILABLE')) this.#fail(waiter, error);
+  /** Fails the wait, unless its task is known to exist and the store is only unreachable. An audit then reads again. */
+  #onReadFailed(waiter: ResultWaiter, error: unknown): void {
+    if (waiter.phase === 'unconfirmed' || !isMillraceError(error, 'UNAVAILABLE')) this.#fail(waiter, error);
   }
 
   #auditSome(): void {
-    if (this.#looks.busy || !this.#store.isReady()) return;
+    if (this.#reads.busy || !this.#store.isReady()) return;
     if (this.#unaudited.length === 0) this.#unaudited = Array.from(this.#byId.keys()).reverse();
-    for (let count = 0; count < READ_AT_ONCE && this.#unaudited.length > 0;) {
+    for (let count = 0; count < WAITERS_PER_READ && this.#unaudited.length > 0;) {
       for (const waiter of this.#byId.get(this.#unaudited.pop()!) ?? []) {
-        this.#looks.add(waiter);
+        this.#reads.add(waiter);
         count++;
       }
     }
   }
 
-  #answer(waiter: Waiter, found: TaskValues): void {
-    if (!this.#leave(waiter)) return;
+  #answer(waiter: ResultWaiter, found: TaskValues): void {
+    if (!this.#removeWaiter(waiter)) return;
     const { id, type, state, error, outputKey } = found.task;
-    const ending = { id, type, state: state as FinalState, error, outputJson: found.outputJson };
-    if (outputKey === undefined) return waiter.resolve(ending);
+    const result = { id, type, state: state as FinalState, error, outputJson: found.outputJson };
+    if (outputKey === undefined) return waiter.resolve(result);
     this.#outputs
       .resolve(found)
-      .then((outputJson) => waiter.resolve({ ...ending, outputJson }), waiter.reject);
+      .then((outputJson) => waiter.resolve({ ...result, outputJson }), waiter.reject);
   }
 
-  #fail(waiter: Waiter, error: unknown): void {
-    if (this.#leave(waiter)) waiter.reject(error);
+  #fail(waiter: ResultWaiter, error: unknown): void {
+    if (this.#removeWaiter(waiter)) waiter.reject(error);
   }
 
-  #leave(waiter: Waiter): boolean {
-    if (waiter.phase === 'over') return false;
-    waiter.phase = 'over';
-    waiter.siblings?.delete(waiter);
+  /** Removes a waiter. Returns false if it was already done, in which case it must not be answered again. */
+  #removeWaiter(waiter: ResultWaiter): boolean {
+    if (waiter.phase === 'done') return false;
+    waiter.phase = 'done';
+    waiter.sameSignal?.delete(waiter);
     const waiters = this.#byId.get(waiter.id)!;
     if (waiters.length === 1) this.#byId.delete(waiter.id);
     else waiters.splice(waiters.indexOf(waiter), 1);
-    // V8 keeps deleted waiters alive through a long-lived Map's outgrown tables, so a small one is renewed.
-    if (++this.#departures > 4 * this.#byId.size + 64) {
+    // V8 keeps deleted values alive through the outgrown hash tables of a long-lived Map. So the map is replaced by a
+    // copy, once there have been enough removals to make the copy cheap in comparison.
+    if (++this.#removals > 4 * this.#byId.size + 64) {
       this.#byId = new Map(this.#byId);
-      this.#departures = 0;
+      this.#removals = 0;
     }
     const { topic } = waiter;
     if (--topic.waiters === 0) {
@@ -271,4 +323,11 @@ export class Waiters {
     }
     return true;
   }
+}
+
+function lostOutputError(id: string): MillraceError {
+  return new MillraceError(
+    'NOT_FOUND',
+    `Task ${id} succeeded, but the store has lost its output. ${EVICTION_ADVICE}`,
+  );
 }

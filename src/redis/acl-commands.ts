@@ -1,7 +1,8 @@
-// What a Redis user must be allowed. The ACL in docs/redis.md is the same, and the tests hold both against the
-// scripts. Each command has arguments that it accepts, where KEY and CHANNEL stand for those of the namespace.
+// The commands that a Redis user must be allowed to run, which `acl.ts` tries on each new connection. docs/redis.md
+// gives the same list as an ACL, and the tests compare both lists with the scripts. Each command is written with
+// arguments that it accepts. KEY and CHANNEL stand for a key and a channel of the namespace.
 
-/** The store's scripts and plain commands. `DEL` is first, because the check on Redis 6 clears up with it. */
+/** The commands of the store and its scripts. `DEL` is first, because the trial on Redis 6 needs it to clean up. */
 export const STORE_COMMANDS: readonly string[] = [
   'DEL KEY',
   'EVALSHA 0 1 KEY',
@@ -31,7 +32,7 @@ export const STORE_COMMANDS: readonly string[] = [
   'ZSCORE KEY 0',
 ];
 
-/** What BullMQ needs besides, on the paths that Millrace's jobs take through its scripts. */
+/** The further commands that BullMQ's scripts run for the kinds of job that Millrace gives them. */
 export const BULLMQ_COMMANDS: readonly string[] = [
   'HGET KEY 0',
   'HINCRBY KEY 0 1',
@@ -50,10 +51,10 @@ export const BULLMQ_COMMANDS: readonly string[] = [
   'ZPOPMIN KEY',
 ];
 
-/** A Cluster's client sends it to follow a slot that is being moved. */
+/** A Cluster's client sends ASKING to follow a slot that is being moved. */
 export const CLUSTER_COMMANDS: readonly string[] = ['ASKING'];
 
-/** Millrace works without these, in a way that is worth a warning. Each comes with what then happens. */
+/** The commands that Millrace can work without, each with the consequence that its warning names. */
 export const OPTIONAL_COMMANDS: Readonly<Record<string, string>> = {
   'BZPOPMIN KEY 1': 'idle workers poll for tasks',
   'HLEN KEY': 'long inputs and outputs are not spread over several keys',

@@ -1,20 +1,24 @@
-import { messageOf, MillraceError } from '../core/errors.js';
-import { LEASES_TYPE } from '../core/limits.js';
+// Finds out whether the Redis user may do everything that Millrace needs. `open.ts` asks this of each new connection.
+// Redis does not undo a script's writes when a later command is denied, so a missing permission could leave a commit
+// half applied. A user who lacks one is therefore refused at the start.
+
+import { messageOf, MillraceError } from '../model/errors.js';
+import { LEASES_TYPE } from '../model/limits.js';
 import { BULLMQ_COMMANDS, CLUSTER_COMMANDS, OPTIONAL_COMMANDS, STORE_COMMANDS } from './acl-commands.js';
 import type { RedisClient } from './clients.js';
 import type { RedisKeys } from './keys.js';
 
-/** Stands for any type, table, process or channel. */
+/** The name that stands for any type, table, process or channel in the keys that are tried. */
 const SAMPLE = 'check';
 
 /**
- * Finds out what the user may not do, and leaves nothing behind. Redis 7 can be asked. Redis 6 cannot, so there
- * each command is tried on a key that is deleted again at once.
- * KEYS   a key of the store that holds nothing. That the script runs shows that the user may read and write it
- * ARGV   a channel that nobody listens to; JSON of the keys to check; JSON of the commands, each a list of words
- * Reply  the keys that are denied; the commands that are denied; those that the server does not have
+ * Finds out what the user may not do, and leaves no key behind. Redis 7 can be asked with `acl_check_cmd`. Redis 6
+ * cannot, so there the script tries each command on a key that it deletes again at once.
+ * KEYS   an unused key of the store. If the script runs at all, the user may read and write that key.
+ * ARGV   a channel that nobody listens to; the keys to try, as JSON; the commands as JSON, each a list of words
+ * Reply  the keys that are denied; the commands that are denied; the commands that the server does not have
  */
-const CHECK = `
+const FIND_DENIALS = `
 local keys, denied, absent = {}, {}, {}
 local function failureOf(words)
   local reply = redis.pcall(unpack(words))
@@ -39,7 +43,7 @@ for _, words in ipairs(cjson.decode(ARGV[3])) do
   else
     local failure = failureOf(words)
     if isDenial(failure) then denied[#denied + 1] = words[1] end
-    -- No script may subscribe, but a channel that is closed to publishing is closed to that too.
+    -- A script cannot try SUBSCRIBE. But a channel that is denied for publishing is denied for subscribing too.
     if failure:find("can't publish") then denied[#denied + 1] = 'SUBSCRIBE' end
     if denied[1] == 'DEL' then break end
     redis.pcall('DEL', KEYS[1])
@@ -47,23 +51,24 @@ for _, words in ipairs(cjson.decode(ARGV[3])) do
 end
 return { keys, denied, absent }`;
 
-type CheckReply = [keys: string[], denied: string[], absent: string[]];
+type AclScriptReply = [keys: string[], denied: string[], absent: string[]];
 
-export interface AclVerdict {
+export interface AclFindings {
+  /** The error with which to refuse the connection, if the user lacks something that is required. */
   readonly refusal?: MillraceError;
-  /** One for each optional command that the user lacks. */
+  /** One message for each optional command that the user lacks. */
   readonly warnings: readonly string[];
 }
 
-/** Redis does not undo a script's writes when a later command is denied, so such a user is refused at the start. */
-export async function checkAcl(client: RedisClient, keys: RedisKeys, address: string): Promise<AclVerdict> {
+/** Tries the namespace's keys and Millrace's commands, and returns what the user lacks. */
+export async function checkAcl(client: RedisClient, keys: RedisKeys, address: string): Promise<AclFindings> {
   const samples = sampleKeys(keys);
   const required = [...STORE_COMMANDS, ...BULLMQ_COMMANDS, ...(client.isCluster ? CLUSTER_COMMANDS : [])];
   const commands = [...required, ...Object.keys(OPTIONAL_COMMANDS)].map((command) => command.split(' '));
-  const words = [keys.channelPrefix + SAMPLE, JSON.stringify([...samples.keys()]), JSON.stringify(commands)];
-  let reply: CheckReply;
+  const args = [keys.channelPrefix + SAMPLE, JSON.stringify([...samples.keys()]), JSON.stringify(commands)];
+  let reply: AclScriptReply;
   try {
-    reply = (await client.eval(CHECK, 1, keys.receipt(SAMPLE), ...words)) as CheckReply;
+    reply = (await client.eval(FIND_DENIALS, 1, keys.receipt(SAMPLE), ...args)) as AclScriptReply;
   } catch (error) {
     const text = messageOf(error);
     if (!text.startsWith('NOPERM')) throw error;
@@ -74,7 +79,7 @@ export async function checkAcl(client: RedisClient, keys: RedisKeys, address: st
 
   const [deniedKeys, denied, absent] = reply;
   const isRequired = (name: string): boolean => required.some((command) => nameOf(command) === name);
-  // A proxy that presents one node never redirects, and need not have the command for following that.
+  // A proxy that presents itself as a single node never redirects, so it need not have ASKING.
   const lacking = absent.filter((name) => isRequired(name) && !CLUSTER_COMMANDS.includes(name));
   if (lacking.length > 0) {
     const message = `Redis at ${address} does not have ${lacking.join(', ')}, which Millrace needs. Check its rename-command settings.`;
@@ -90,7 +95,7 @@ export async function checkAcl(client: RedisClient, keys: RedisKeys, address: st
   return { refusal: rules.length > 0 ? deniedError(address, rules) : undefined, warnings };
 }
 
-/** @param rules What the user lacks, as `ACL SETUSER` takes it. */
+/** Returns the error for a user who lacks permissions. `rules` are the missing rules, as `ACL SETUSER` takes them. */
 export function deniedError(address: string, rules: readonly string[], note = ''): MillraceError {
   const message = `Redis at ${address} denies what Millrace needs.${note} Add to the user's ACL: ${rules.join(' ')}`;
   return new MillraceError('PERMISSION_DENIED', message);
@@ -100,14 +105,17 @@ function nameOf(command: string): string {
   return command.split(' ')[0]!;
 }
 
-/** Redis does not say whether it denies both commands or their channel, so then all three rules are given. */
+/**
+ * Returns the ACL rules that allow the denied commands. If both PUBLISH and SUBSCRIBE are denied, Redis does not say
+ * whether the commands or their channel are the cause. The rule for the channels is then given as well.
+ */
 function commandRules(denied: readonly string[], keys: RedisKeys): string[] {
   const rules = denied.map((name) => `+${name.toLowerCase()}`);
   const mayBeChannel = denied.includes('PUBLISH') && denied.includes('SUBSCRIBE');
   return mayBeChannel ? [...rules, `&${keys.channelPrefix}*`] : rules;
 }
 
-/** One key of each kind, with the pattern that allows it. */
+/** Returns one key of each kind that Millrace uses, with the ACL pattern that allows the key. */
 function sampleKeys(keys: RedisKeys): Map<string, string> {
   const { index, priorities, marker } = keys.ofType(SAMPLE);
   const ofStore = [
@@ -123,7 +131,7 @@ function sampleKeys(keys: RedisKeys): Map<string, string> {
     ],
     ...[...Object.values(index), priorities, marker, keys.interruptMarker(SAMPLE), keys.table(SAMPLE)],
   ];
-  // BullMQ names a job's keys by its id, so a made-up name stands for them.
+  // BullMQ names a job's keys by the job's id, so a made-up id stands for those keys.
   const ofQueues = [LEASES_TYPE, SAMPLE].map(
     (type) => `${keys.queuePrefix}:${keys.queueName(type)}:${SAMPLE}`,
   );

@@ -1,30 +1,33 @@
+// Turns the `url` or `redis` option into a `RedisTarget`, which creates ioredis clients. The clients get fixed options
+// that turn off ioredis's own queueing and resending, because `RedisConnection` decides what is sent again.
+
 import { lookup } from 'node:dns';
 import { Cluster, Redis, type RedisOptions } from 'ioredis';
-import { invalid, type MillraceError } from '../core/errors.js';
+import { invalid, type MillraceError } from '../model/errors.js';
 import { diagnose } from './diagnosis.js';
 import { sentinelOptionsOf } from './sentinels.js';
 import { TlsConnector } from './tls-connector.js';
 import { tlsOptionsOf } from './tls.js';
-import { addressOf, parseRedisUrl, type Host } from './url.js';
+import { addressOf, parseRedisUrl, type RedisHost } from './url.js';
 
 export type RedisClient = Redis | Cluster;
 
 /** Where Redis is, and how to open one more connection to it. */
 export interface RedisTarget {
-  /** For messages. It never holds a password. */
+  /** The address to show in messages. It never holds a password. */
   readonly address: string;
   readonly database: number;
-  /** The connection is dropped when a command gets no answer for `silenceMs`. */
+  /** Creates a client. The client drops its connection if a command gets no reply for `silenceMs`. */
   connect(silenceMs?: number): RedisClient;
-  /** Why no connection can succeed, if that is certain. It makes connections of its own to find out. */
+  /** Returns the reason why no connection can succeed, if there is a certain one. It opens its own connections. */
   diagnose?(signal: AbortSignal): Promise<MillraceError | undefined>;
 }
 
-const SILENCE_MS = 5000;
+const DEFAULT_SOCKET_TIMEOUT_MS = 5000;
 
 const reconnectDelay = (tries: number): number => Math.min(tries * 50, 500) + Math.floor(Math.random() * 50);
 
-// Commands fail at once when their connection does, and `RedisLink` decides what is tried again and how long.
+/** The options for a connection to any one server. A command fails as soon as its connection does. */
 const NODE_OPTIONS = {
   protocol: 2,
   maxRetriesPerRequest: 0,
@@ -35,10 +38,11 @@ const NODE_OPTIONS = {
   enableAutoPipelining: false,
   stringNumbers: false,
   replyMapping: 'legacy',
-  // CLIENT SETINFO would be one more rule in every ACL, or an entry in its log for every connection.
+  // CLIENT SETINFO would need one more rule in every ACL, or else fill the ACL log with a denial for each connection.
   disableClientInfo: true,
 } as const satisfies RedisOptions;
 
+/** The options for a client that is not a Cluster's, including one that finds its master through Sentinels. */
 const SINGLE_OPTIONS = {
   ...NODE_OPTIONS,
   lazyConnect: false,
@@ -49,7 +53,7 @@ const SINGLE_OPTIONS = {
   retryStrategy: reconnectDelay,
   sentinelRetryStrategy: reconnectDelay,
   sentinelCommandTimeout: 1000,
-  // A master that was demoted keeps its connections.
+  // A master that has been demoted keeps its connections open, so only reconnecting finds the new master.
   reconnectOnError: (error: Error) => error.message.includes('READONLY'),
 } as const satisfies RedisOptions;
 
@@ -68,7 +72,7 @@ export function targetOfUrl(text: string): RedisTarget {
   const { hosts, database, login, family, connectionName } = url;
   const tls = tlsOptionsOf(url);
   const access = { ...login, tls, family, connectionName, Connector: tls && TlsConnector };
-  const connect = (socketTimeout = SILENCE_MS): RedisClient => {
+  const connect = (socketTimeout = DEFAULT_SOCKET_TIMEOUT_MS): RedisClient => {
     if (url.kind === 'cluster') {
       return new Cluster([...hosts], {
         ...CLUSTER_OPTIONS,
@@ -92,7 +96,7 @@ export function targetOfUrl(text: string): RedisTarget {
   };
 }
 
-/** The caller's client lends its settings. Millrace opens connections of its own and never closes theirs. */
+/** Returns a target that copies the settings of the user's own ioredis client. It never uses or closes that client. */
 export function targetOfClient(given: unknown): RedisTarget {
   const client = given as RedisClient;
   if (typeof client?.duplicate !== 'function' || typeof client.defineCommand !== 'function') {
@@ -104,11 +108,11 @@ export function targetOfClient(given: unknown): RedisTarget {
   if (client.isCluster) {
     const cluster = client as Cluster;
     const redisOptions = { ...cluster.options.redisOptions, ...NODE_OPTIONS };
-    const { startupNodes } = given as { startupNodes: (Partial<Host> | string | number)[] };
+    const { startupNodes } = given as { startupNodes: (Partial<RedisHost> | string | number)[] };
     return {
       address: addressOf(startupNodes.filter((node) => typeof node === 'object')) || 'the Cluster',
       database: 0,
-      connect: (socketTimeout = SILENCE_MS) =>
+      connect: (socketTimeout = DEFAULT_SOCKET_TIMEOUT_MS) =>
         cluster.duplicate([], { ...CLUSTER_OPTIONS, redisOptions: { ...redisOptions, socketTimeout } }),
     };
   }
@@ -117,6 +121,7 @@ export function targetOfClient(given: unknown): RedisTarget {
   return {
     address: path ?? addressOf(sentinels ?? [single.options]),
     database: db,
-    connect: (socketTimeout = SILENCE_MS) => single.duplicate({ ...SINGLE_OPTIONS, socketTimeout }),
+    connect: (socketTimeout = DEFAULT_SOCKET_TIMEOUT_MS) =>
+      single.duplicate({ ...SINGLE_OPTIONS, socketTimeout }),
   };
 }

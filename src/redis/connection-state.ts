@@ -1,74 +1,86 @@
 import type { Redis } from 'ioredis';
-import { Notifier, sleep } from '../core/async.js';
-import { MillraceError } from '../core/errors.js';
+import { MillraceError } from '../model/errors.js';
+import { Notifier, sleep } from '../util/async.js';
 import type { RedisClient } from './clients.js';
 import {
   connectionRefusal,
   describeReply,
-  isPassing,
+  isTemporary,
   isRefusedSelect,
   isReply,
-  lastingFailure,
+  permanentFailure,
 } from './failures.js';
 
+/** The pause before a failed command is sent again. */
 export const RETRY_PAUSE_MS = 50;
 
-/** Asked of each new connection before it is used. It gives the reason, if it must not be. */
+/**
+ * Decides whether a new connection may be used, before any call is sent on it. It resolves with undefined to admit the
+ * connection, or with the error with which calls are then refused.
+ */
 export type Admit = (client: RedisClient) => Promise<MillraceError | undefined>;
 
-/** Follows a client through its reconnections, and knows whether it may be used and why not. */
+/** Follows an ioredis client through its reconnections, and knows whether calls may be sent on it and if not, why. */
 export class ConnectionState {
-  /** Notified when any of the fields below may have changed. */
+  /** Notified whenever `isReady`, `lastError` or `refusal` may have changed. */
   readonly changed = new Notifier();
-  /** The latest trouble since the connection was last ready. */
+  /** The latest error since the connection last became ready. */
   lastError: unknown;
-  /** A refusal that waiting will not mend, such as a wrong password. */
+  /** An error that waiting will not mend, such as a wrong password. The next try at connecting clears it. */
   refusal: MillraceError | undefined;
   readonly #client: RedisClient;
   readonly #address: string;
-  /** The check of the present connection, while it is under way. */
+  /** The call of `admit` for the present connection, while that call is under way. */
   #admission: Promise<void> | undefined;
-  /** ioredis calls itself ready a moment before it says so, which would let a command pass the check. */
-  #isAnnounced = false;
+  /**
+   * Whether the client has emitted `ready`. ioredis sets its status to `ready` a moment before it emits the event, and
+   * a command that was sent in that moment would bypass the admission.
+   */
+  #hasEmittedReady = false;
 
   constructor(client: RedisClient, address: string, admit: Admit | undefined) {
     this.#client = client;
     this.#address = address;
     client.on('error', (error: Error & { lastNodeError?: Error }) => {
       this.lastError = error.lastNodeError ?? error;
-      // The first refusal of a try at connecting is the cause of the errors that follow it.
+      // The first refusal in a try at connecting is kept, because it causes the errors that follow it.
       this.refusal ??= connectionRefusal(this.lastError, address);
-      // ioredis would carry on in database 0, and BullMQ sends commands that do not pass through the link.
+      // After a refused SELECT, ioredis would carry on in database 0. Refusing calls is not enough to prevent that,
+      // because BullMQ sends commands that do not pass through `RedisConnection`.
       if (isRefusedSelect(error)) (client as Redis).stream.destroy();
       this.changed.notify();
     });
     client.on('connecting', () => {
       this.refusal = undefined;
-      this.#isAnnounced = false;
+      this.#hasEmittedReady = false;
     });
     client.on('ready', () => {
       this.lastError = this.refusal = undefined;
-      this.#isAnnounced = true;
+      this.#hasEmittedReady = true;
       if (admit) this.#admit(admit);
       else this.changed.notify();
     });
   }
 
   get isReady(): boolean {
-    return this.#client.status === 'ready' && this.#isAnnounced && !this.refusal && !this.#admission;
+    return this.#client.status === 'ready' && this.#hasEmittedReady && !this.refusal && !this.#admission;
   }
 
+  /**
+   * Runs the admission, and runs it again after a temporary failure. The answer for an earlier connection is ignored.
+   */
   #admit(admit: Admit): void {
     const conclude = (refusal: MillraceError | undefined): void => {
       if (this.#admission !== admission) return;
-      [this.#admission, this.refusal] = [undefined, refusal];
+      this.#admission = undefined;
+      this.refusal = refusal;
       this.changed.notify();
     };
     const admission: Promise<void> = admit(this.#client).then(conclude, async (error: unknown) => {
-      const lasting = lastingFailure(error, this.#address);
-      // It holds for every call, so it must not pass for the refusal of one request.
-      if (lasting) return conclude(new MillraceError(lasting.code, lasting.message));
-      if (isReply(error) && !isPassing(error)) {
+      const permanent = permanentFailure(error, this.#address);
+      // This error applies to every call, so it must not stay a `RefusedRequest`, which blames a single request.
+      if (permanent) return conclude(new MillraceError(permanent.code, permanent.message));
+      if (isReply(error) && !isTemporary(error)) {
         return conclude(new MillraceError('UNAVAILABLE', describeReply(error, this.#address)));
       }
       if (isReply(error)) this.lastError = error;

@@ -1,22 +1,25 @@
+// Explains why a process's first connection to Redis has failed, where the cause is a wrong setting and not an outage.
+// It recognises a wrong URL scheme, a certificate that either side refuses, and a Cluster's ACL that is too narrow.
+
 import { once } from 'node:events';
 import { connect, type ConnectionOptions } from 'node:tls';
 import { Redis, type RedisOptions } from 'ioredis';
-import { ignore, messageOf, MillraceError } from '../core/errors.js';
+import { ignore, messageOf, MillraceError } from '../model/errors.js';
 import { deniedError } from './acl.js';
-import { addressOf, type Host, type RedisUrl } from './url.js';
+import { addressOf, type RedisHost, type RedisUrl } from './url.js';
 
 const PROBE_MS = 1000;
 
-type ProbeOptions = Omit<RedisOptions, 'tls'> & { tls?: ConnectionOptions };
+type DiagnosisOptions = Omit<RedisOptions, 'tls'> & { tls?: ConnectionOptions };
 
 /**
- * Looks for a reason why the first connection failed that waiting will not mend. ioredis hides what went wrong
- * with the nodes of a Cluster and with Sentinels, so this makes connections of its own. One host in trouble is
- * an outage, so every host of the URL must show a reason. `signal` ends the search early.
+ * Returns a reason for the failure that waiting will not mend, if it finds one. ioredis hides what went wrong with
+ * Sentinels and with the nodes of a Cluster, so this function opens connections of its own. Trouble with only some
+ * hosts counts as an outage, so every host of the URL must show a reason. `signal` ends the search early.
  */
 export async function diagnose(
   url: RedisUrl,
-  options: ProbeOptions,
+  options: DiagnosisOptions,
   signal: AbortSignal,
 ): Promise<MillraceError | undefined> {
   const reasons = await Promise.all(
@@ -29,21 +32,23 @@ export async function diagnose(
   return reasons.every(Boolean) ? reasons[0] : undefined;
 }
 
+/** Tries a TLS handshake with the host, and returns an error if the URL's TLS settings cannot work there. */
 async function tlsMismatchAt(
-  host: Host,
-  { family, tls }: ProbeOptions,
+  host: RedisHost,
+  { family, tls }: DiagnosisOptions,
   signal: AbortSignal,
 ): Promise<MillraceError | undefined> {
-  const { shookHands, untrusted, code } = await shakeHands({ ...host, ...{ family, signal }, ...tls });
+  const { hasCompleted, untrusted, code } = await tryHandshake({ ...host, ...{ family, signal }, ...tls });
   const redis = `Redis at ${addressOf([host])}`;
-  const wrongScheme = (problem: string): MillraceError =>
-    new MillraceError('INVALID_INPUT', `${redis} ${problem}.`);
-  const refused = (problem: string): MillraceError =>
-    new MillraceError('UNAUTHENTICATED', `${redis} ${problem}.`);
-  if (!tls) return shookHands || untrusted ? wrongScheme('speaks TLS. Begin its URL with rediss') : undefined;
+  const wrongScheme = (description: string): MillraceError =>
+    new MillraceError('INVALID_INPUT', `${redis} ${description}.`);
+  const refused = (description: string): MillraceError =>
+    new MillraceError('UNAUTHENTICATED', `${redis} ${description}.`);
+  if (!tls)
+    return hasCompleted || untrusted ? wrongScheme('speaks TLS. Begin its URL with rediss') : undefined;
   if (untrusted === 'ERR_TLS_CERT_ALTNAME_INVALID')
     return refused('has a certificate for another name. Give that name as tlsServerName in the Redis URL');
-  // The server's renewal or the passing of time mends these, so they count as an outage.
+  // Renewing the server's certificate, or just waiting, mends a wrong date. So a wrong date counts as an outage.
   if (untrusted && /EXPIRED|NOT_YET_VALID/.test(untrusted)) return undefined;
   if (untrusted) {
     const advice = 'Give its authority as tlsCa in the Redis URL';
@@ -58,22 +63,36 @@ async function tlsMismatchAt(
   return undefined;
 }
 
-interface Handshake {
-  shookHands: boolean;
-  /** Why this side refused the server's certificate. */
+interface RedisHandshake {
+  hasCompleted: boolean;
+  /** The code of the reason why this process refused the server's certificate. */
   untrusted?: string;
+  /** The code of the socket's first error, or '' if it had none. */
   code: string;
 }
 
-/** It sends nothing after the handshake. It goes on listening, because TLS 1.3 refuses a client only afterwards. */
-function shakeHands(options: ConnectionOptions): Promise<Handshake> {
-  const seen: Handshake = { shookHands: false, code: '' };
+/**
+ * Opens a TLS connection, and reports what happened on it. It sends nothing after the handshake. It keeps listening
+ * for a while, because with TLS 1.3 a server refuses a client's certificate only after the handshake.
+ */
+function tryHandshake(options: ConnectionOptions): Promise<RedisHandshake> {
+  const seen: RedisHandshake = { hasCompleted: false, code: '' };
   const socket = connect(options).resume();
-  const timer = setTimeout(() => socket.destroy(), PROBE_MS);
-  socket.on('secureConnect', () => (seen.shookHands = true));
+  // Each stage gets the whole time. Timers fire before sockets are read, so a busy process first reads what has come.
+  let giveUp: NodeJS.Immediate | undefined;
+  const timer = setTimeout(() => (giveUp = setImmediate(() => socket.destroy())), PROBE_MS);
+  const beginNextStage = (): void => {
+    clearImmediate(giveUp);
+    timer.refresh();
+  };
+  socket.on('connect', beginNextStage);
+  socket.on('secureConnect', () => {
+    seen.hasCompleted = true;
+    beginNextStage();
+  });
   socket.on('error', (error: NodeJS.ErrnoException) => {
     seen.code ||= error.code ?? '';
-    if (!seen.shookHands && socket.authorizationError) seen.untrusted = String(socket.authorizationError);
+    if (!seen.hasCompleted && socket.authorizationError) seen.untrusted = String(socket.authorizationError);
     socket.destroy();
   });
   return new Promise((resolve) =>
@@ -84,8 +103,11 @@ function shakeHands(options: ConnectionOptions): Promise<Handshake> {
   );
 }
 
-/** Without these two commands a Cluster's client never becomes ready, so the check of the ACL never runs. */
-async function clusterDenialAt(host: Host, options: RedisOptions): Promise<MillraceError | undefined> {
+/**
+ * Returns an error if the user may not run CLUSTER SLOTS or CLUSTER INFO. Without them a Cluster's client never
+ * becomes ready, so `checkAcl` would never get to report them.
+ */
+async function clusterDenialAt(host: RedisHost, options: RedisOptions): Promise<MillraceError | undefined> {
   const client = new Redis({
     ...options,
     ...host,

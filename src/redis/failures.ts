@@ -1,13 +1,14 @@
-import { isMillraceError, messageOf, MillraceError, RefusedRequest } from '../core/errors.js';
+// Classifies the errors of Redis and ioredis, and turns them into `MillraceError`s that say what to do. An error is
+// *temporary* if sending the command again later may succeed, and *permanent* otherwise. No error made here keeps its
+// cause, because an ioredis error carries its command's arguments, which may include a password.
 
-// Names what goes wrong with Redis. No error keeps its cause, because an ioredis error carries its command's
-// arguments, passwords included.
+import { isMillraceError, messageOf, MillraceError, RefusedRequest } from '../model/errors.js';
 
-/** Replies that waiting mends. NOSCRIPT gets past ioredis when a Cluster sends a script from node to node. */
-const PASSING =
+/** Temporary replies. ioredis handles NOSCRIPT itself, except when a Cluster redirects a script to another node. */
+const TEMPORARY =
   /\b(LOADING|READONLY|CLUSTERDOWN|TRYAGAIN|MASTERDOWN|BUSY|NOREPLICAS|UNBLOCKED|MOVED|ASK|NOSCRIPT)\b/;
-/** BullMQ's scripts use keys that they do not declare, which fails while a Cluster moves their slot or is down. */
-const PASSING_IN_SCRIPT = /attempted to access a non local key|while the cluster is down/;
+/** BullMQ's scripts use keys that they do not declare, so they fail while a Cluster moves their slot or is down. */
+const TEMPORARY_IN_SCRIPT = /attempted to access a non local key|while the cluster is down/;
 /** Replies about the server or the account, such as a disk that has failed or a quota that is used up. */
 const SERVER_TROUBLE = /\bMISCONF\b|requests? limit exceeded|too many requests|rate limit|throttl/i;
 export const CONNECTION_LIMIT = /max number of clients|max concurrent connections exceeded/;
@@ -22,34 +23,35 @@ export class SilenceError extends Error {
   override readonly message = 'it does not answer';
 }
 
+/** Returns whether the error is a reply from Redis, as opposed to a failure of the connection. */
 export function isReply(error: unknown): error is Error {
   return error instanceof Error && error.name === 'ReplyError';
 }
 
-/** Whether Redis has stopped reading a request at one of its limits. It then closes the connection. */
+/** Returns whether Redis has stopped reading a request at a limit on its size. Redis then closes the connection. */
 export function isProtocolLimit(error: unknown): boolean {
   return isReply(error) && PROTOCOL_LIMIT.test(error.message);
 }
 
-export function isPassing(reply: Error): boolean {
-  return [PASSING, PASSING_IN_SCRIPT, CONNECTION_LIMIT].some((words) => words.test(reply.message));
+export function isTemporary(reply: Error): boolean {
+  return [TEMPORARY, TEMPORARY_IN_SCRIPT, CONNECTION_LIMIT].some((pattern) => pattern.test(reply.message));
 }
 
-/** A refusal of the whole connection that waiting will not mend, such as a wrong password. */
+/** Recognises a permanent refusal of the whole connection, such as a wrong password. Otherwise returns undefined. */
 export function connectionRefusal(error: unknown, address: string): MillraceError | undefined {
   const text = messageOf(error);
   const redis = `Redis at ${address}`;
   if (/\b(WRONGPASS|NOAUTH)\b|invalid password/.test(text)) {
-    const problem = text.includes('NOAUTH') ? 'needs a password' : 'refused the user or password';
-    return new MillraceError('UNAUTHENTICATED', `${redis} ${problem}. Check them in the Redis URL.`);
+    const description = text.includes('NOAUTH') ? 'needs a password' : 'refused the user or password';
+    return new MillraceError('UNAUTHENTICATED', `${redis} ${description}. Check them in the Redis URL.`);
   }
   if (isReply(error) && /cluster support disabled|unknown command .cluster/i.test(text)) {
     return wrongTopology(address, 'single');
   }
-  return isRefusedSelect(error) && !isPassing(error) ? databaseRefusal(error, address) : undefined;
+  return isRefusedSelect(error) && !isTemporary(error) ? databaseRefusal(error, address) : undefined;
 }
 
-/** Whether the reply leaves its connection in database 0. */
+/** Returns whether Redis has refused SELECT, which leaves the connection in database 0. */
 export function isRefusedSelect(error: unknown): error is Error {
   return isReply(error) && (error as { command?: { name: string } }).command?.name === 'select';
 }
@@ -70,31 +72,32 @@ function databaseRefusal({ message: text }: Error, address: string): MillraceErr
   return new MillraceError('INVALID_INPUT', `${redis} has no such database${cause}. Check the Redis URL.`);
 }
 
-/** For an address whose server is of another kind than its URL says. */
+/** Returns the error for an address whose server is of another kind than the URL says. */
 export function wrongTopology(
   address: string,
   found: 'single' | 'cluster' | 'sentinel' | 'replica',
 ): MillraceError {
-  const problem = {
+  const description = {
     single: 'is not a Cluster. Use redis:// for a single server, or redis+sentinel:// for a Sentinel.',
     cluster: `is one node of a Cluster. Use redis+cluster://${address}, or rediss+cluster:// for TLS.`,
     sentinel: `is a Sentinel. Use redis+sentinel://${address}/name, with the name of its master.`,
     replica:
       "is a read-only replica, so nothing can be pushed or run. Use its master's address, or redis+sentinel://.",
   }[found];
-  return new MillraceError('INVALID_INPUT', `Redis at ${address} ${problem}`);
+  return new MillraceError('INVALID_INPUT', `Redis at ${address} ${description}`);
 }
 
 /**
- * Names a command's failure if it is known to last. It is a `RefusedRequest` if the cause lies in the request.
- * A lost connection, a passing reply and a reply that is not known here all give undefined.
+ * Returns the error for a command's failure that is known to be permanent. The error is a `RefusedRequest` if the
+ * cause lies in the request. Returns undefined for a lost connection, a temporary reply or a reply that it does not
+ * know.
  */
-export function lastingFailure(error: unknown, address: string): MillraceError | undefined {
+export function permanentFailure(error: unknown, address: string): MillraceError | undefined {
   if (isMillraceError(error)) return error;
   if (!isReply(error)) return undefined;
   const text = error.message;
   const redis = `Redis at ${address}`;
-  // These two come first because they quote keys, and a type's name in a key may look like any other reply.
+  // WRONGTYPE and NOPERM are tested first because they quote keys. A type's name in a key may match any other pattern.
   if (/\bWRONGTYPE\b/.test(text)) return new RefusedRequest('UNAVAILABLE', describeReply(error, address));
   if (/\bNOPERM\b|can't (run|access|publish)|ACL failure/.test(text)) {
     return new RefusedRequest(
@@ -102,7 +105,7 @@ export function lastingFailure(error: unknown, address: string): MillraceError |
       `${redis} denied a command. Widen the user's ACL: ${text}`,
     );
   }
-  if (isPassing(error)) return undefined;
+  if (isTemporary(error)) return undefined;
   if (/\bOOM\b/.test(text)) {
     const advice = 'Raise maxmemory, shorten the retention or delete finished tasks.';
     return new RefusedRequest('QUEUE_FULL', `${redis} has reached its maxmemory. ${advice}`);
@@ -128,11 +131,11 @@ export function tooLarge(address: string, evidence: string): RefusedRequest {
   return new RefusedRequest('TOO_LARGE', message);
 }
 
-/** For a call that has waited too long. `lastError` is the latest trouble that it or its connection has met. */
+/** Returns the error for a call that has timed out. `lastError` is the latest error of the call or its connection. */
 export function unreachable(address: string, lastError: unknown): MillraceError {
   const reason = reasonOf(lastError ?? new SilenceError());
   let message = `Cannot reach Redis at ${address} (${reason}). Check that it is running and that the address is right.`;
-  // A fail-over gives these replies too, so they stay an outage.
+  // These replies suggest a wrong address. A fail-over gives them too, so the code stays `UNAVAILABLE`.
   if (isReply(lastError) && /\bREADONLY\b/.test(reason)) message = wrongTopology(address, 'replica').message;
   if (isReply(lastError) && reason.startsWith('MOVED')) message = wrongTopology(address, 'cluster').message;
   return new MillraceError('UNAVAILABLE', message);

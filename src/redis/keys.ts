@@ -1,42 +1,50 @@
-import { TASK_STATES, type TaskState } from '../core/record.js';
+import { TASK_STATES, type TaskState } from '../model/record.js';
 
-/** Part of every key but `format`. Raise it, with a migration, when what is stored changes its meaning. */
+/**
+ * The version of the stored format. It is part of every key except `format`. Raise it, with a migration, when stored
+ * data changes its meaning.
+ */
 export const FORMAT_VERSION = 1;
 
-/** Any producer can make up a type, so the names that are kept for reuse are dropped at this count. */
+/** The cache of each type's key names is cleared at this size, because producers can make up any number of types. */
 const MAX_KEPT_TYPES = 1000;
 
 /** The keys of one task type. */
 export interface TypeKeys {
-  /** For each state, a sorted set of ids by push order. */
+  /** For each state, a sorted set of the ids of the tasks in that state, scored by push order. */
   readonly index: Readonly<Record<TaskState, string>>;
-  /** A sorted set of the ready tasks that have a priority. A member is an order and an id; its score is −priority. */
+  /**
+   * A sorted set of the ready tasks that have a priority. A member is the task's order followed by its id, and its
+   * score is the negated priority.
+   */
   readonly priorities: string;
   /** A sorted set that idle workers block on. It has one member while a claim of the type may succeed. */
   readonly marker: string;
 }
 
 /**
- * Every Redis key and channel. The store's keys share the namespace as their hash tag, so that one script can
- * write any of them on a Cluster; each type's queue has a tag of its own, which spreads the types.
+ * The name of every Redis key and channel of one namespace. The store's keys share the namespace as their hash tag, so
+ * that one script can write any of them on a Cluster. Each type's BullMQ queue has a hash tag of its own, which
+ * spreads the queues over the Cluster.
  */
 export class RedisKeys {
-  /** The namespace's format version. It is the one key whose name every version knows. */
+  /** Holds the namespace's format version. This is the only key whose name is the same in every version. */
   readonly format: string;
-  /** Hashes by task id. */
+  /** `records`, `inputs` and `outputs` are hashes whose fields are task ids. */
   readonly records: string;
   readonly inputs: string;
   readonly outputs: string;
   /** The set of types that have records. */
   readonly types: string;
-  /** A sorted set of records and entries by their `dueAt`. */
+  /** A sorted set of the records and entries that have a `dueAt`, scored by that time. */
   readonly due: string;
   /** The marker that wakes a worker for something that is due soon. */
   readonly dueMarker: string;
-  /** While it exists, it names a channel on which every change of a task is published too. */
+  /** While this key exists, it names a channel on which every change of a task is also published. */
   readonly watched: string;
-  /** BullMQ puts a colon and the queue's name after it. */
+  /** The prefix of BullMQ's keys. BullMQ adds a colon and the queue's name. */
   readonly queuePrefix: string;
+  /** The prefix of every channel. The topic follows it. */
   readonly channelPrefix: string;
   /** The ACL patterns that match every key but `format`. */
   readonly patterns: { readonly store: string; readonly queues: string };
@@ -58,7 +66,7 @@ export class RedisKeys {
     this.watched = `${this.#store}:watched`;
     this.queuePrefix = `${root}:queue`;
     this.patterns = { store: `${this.#store}:*`, queues: `${this.queuePrefix}:{${this.#namespace}/*` };
-    // Redis shares its channels between databases.
+    // Redis shares its channels between databases, so the name includes the database.
     this.channelPrefix = `${root}:${this.#namespace}:${database}:`;
   }
 
@@ -76,32 +84,35 @@ export class RedisKeys {
     return keys;
   }
 
-  /** The marker with which a process ends its own blocking command. */
+  /** Returns the marker that a process sets to end its own blocking command. */
   interruptMarker(process: string): string {
     return `${this.#store}:wake:process:${process}`;
   }
 
-  /** The serial number of the last commit that was applied under this name. */
+  /** Returns the key of a receipt, which holds the serial number of the last commit that was applied under it. */
   receipt(name: string): string {
     return `${this.#store}:receipt:${name}`;
   }
 
-  /** One of the hashes that hold the longer inputs and outputs of a large namespace. */
+  /** Returns one of the hashes that hold the longer values of a large namespace. */
   overflow(number: number): string {
     return `${this.#store}:overflow:${number}`;
   }
 
-  /** A hash of entries by key. */
+  /** Returns the hash that holds a table's entries by key. */
   table(name: string): string {
     return `${this.#store}:table:${name}`;
   }
 
-  /** BullMQ refuses a colon in a name, and a brace would end the hash tag. */
+  /**
+   * Returns the name of a type's BullMQ queue. The type is escaped, because BullMQ refuses a colon in a name and a
+   * brace would end the hash tag.
+   */
   queueName(type: string): string {
     return `{${this.#namespace}/${encodeURIComponent(type)}}`;
   }
 
-  /** The sorted set that BullMQ marks when a queue has work. It tells of packs that release 0.1.0 has sent. */
+  /** Returns the sorted set that BullMQ adds to when a queue has work, such as a pack from release 0.1.0. */
   queueMarker(type: string): string {
     return `${this.queuePrefix}:${this.queueName(type)}:marker`;
   }

@@ -1,44 +1,57 @@
 import type { Redis } from 'ioredis';
-import { ignore } from '../core/errors.js';
+import { ignore } from '../model/errors.js';
 import { isReply, SilenceError } from './failures.js';
 import { disconnect, type SideConnections } from './side-connections.js';
 import { sizeOf } from './size-check.js';
 
-/** Counting ticks, not time, keeps a handler that blocks the event loop from looking like an outage. */
+/**
+ * The interval of the ticks in which timeouts are counted. Ticks stop while a handler blocks the event loop, so such a
+ * handler does not look like an outage, as it would if time were measured.
+ */
 export const TICK_MS = 250;
 /** A connection is dropped when commands wait on it and nothing has moved for this long. */
 const SILENCE_MS = 5000;
 /** Redis is asked about an upload that has had no answer for this long. */
 const ASK_AFTER_MS = 1000;
-/** Where Redis cannot be asked how an upload is going, the link is taken to be at least this fast. */
+/** If Redis cannot be asked how an upload is going, the network is assumed to be at least this fast. */
 const MIN_BYTES_PER_SECOND = 32 * 1024;
-/** A single tick can pass without any reading, if this process was busy. */
+/** One late tick proves nothing, because a busy process may not have read its socket in that time. */
 const HELD_UP_AFTER_TICKS = 2;
 
 type QueuedCommand = NonNullable<ReturnType<Redis['commandQueue']['peekFront']>>;
 
 /**
- * Tells a slow connection from a dead one, and drops the dead one. It replaces ioredis's `socketTimeout`, which
- * knows only of bytes that arrive.
+ * Tells a slow connection to one server from a dead one, and drops a dead one. It replaces ioredis's `socketTimeout`,
+ * which notices only bytes that arrive and so would cut off a long upload.
  *
- * Redis says nothing while it receives a request, and this process cannot see how far an upload has come, because
- * the kernel and any tunnel take megabytes at once. So Redis is asked on a side connection.
+ * Redis sends nothing while it receives a request. This process cannot see how far an upload has come either, because
+ * the kernel and any tunnel buffer megabytes at once. So the monitor asks Redis on a side connection.
  */
 export class ProgressMonitor {
   readonly #node: Redis;
   readonly #sides: SideConnections;
-  /** The socket whose id in Redis was asked for, and that id if Redis has given it. */
+  /** The socket for which `CLIENT ID` was sent, and the id if Redis has replied. */
   #identity: { readonly stream: Redis['stream']; id?: number } | undefined;
   #bytesRead = 0;
   /** The command that was last in line at the previous tick. */
-  #newest: QueuedCommand | undefined;
-  /** The command that is first in line, which is the one being uploaded if any is. */
-  #oldest: { command: QueuedCommand; bytes: number; ticks: number } | undefined;
-  /** For how many ticks in a row a command has waited from one to the next. */
+  #lastInLine: QueuedCommand | undefined;
+  /**
+   * The command that is first in line, with its size and the ticks that it has waited there. If any command is being
+   * uploaded, it is this one.
+   */
+  #firstInLine: { command: QueuedCommand; bytes: number; ticks: number } | undefined;
+  /** The number of consecutive ticks at which a command from before the previous tick was still waiting. */
   #lateTicks = 0;
+  /** The number of consecutive late ticks at which nothing had moved. */
   #silentTicks = 0;
   #side: Redis | undefined;
-  #question: 'none' | 'asked' | 'confirmed' = 'none';
+  /**
+   * The state of the question whether Redis is still receiving the upload.
+   * - `none`: no question is under way.
+   * - `asked`: the answer is awaited.
+   * - `confirmed`: the upload is moving, and the next tick counts that as progress.
+   */
+  #uploadQuery: 'none' | 'asked' | 'confirmed' = 'none';
 
   constructor(node: Redis, sides: SideConnections) {
     this.#node = node;
@@ -47,12 +60,15 @@ export class ProgressMonitor {
     node.on('close', () => this.#reset());
   }
 
-  /** Whether a command that is sent now would wait behind others for long. */
+  /** Whether a command that is sent now would wait a long time behind other commands. */
   get isHeldUp(): boolean {
     return this.#lateTicks >= HELD_UP_AFTER_TICKS;
   }
 
-  /** Learns the id by which Redis can be asked about this connection. That must be sent ahead of an upload. */
+  /**
+   * Asks Redis for this connection's id, by which the monitor can ask about the connection later. Call it before a
+   * long upload, because the request could not overtake the upload.
+   */
   identify(): void {
     const { stream, status } = this.#node;
     if (status !== 'ready' || this.#identity?.stream === stream) return;
@@ -60,57 +76,65 @@ export class ProgressMonitor {
     this.#node.client('ID').then((id) => (identity.id = id), ignore);
   }
 
-  /** Returns whether commands are waiting on a link that is slow, but moves. */
+  /** Must be called every `TICK_MS`. Returns whether commands are waiting on a connection that is slow but moving. */
   tick(): boolean {
     const waiting = this.#node.commandQueue.toArray();
-    const isLate = this.#newest !== undefined && waiting.includes(this.#newest);
+    const isLate = this.#lastInLine !== undefined && waiting.includes(this.#lastInLine);
     const bytesRead = (this.#node.stream as Redis['stream'] | undefined)?.bytesRead ?? 0;
-    const hasMoved = bytesRead !== this.#bytesRead || this.#question === 'confirmed';
-    [this.#newest, this.#bytesRead] = [waiting.at(-1), bytesRead];
-    if (this.#question === 'confirmed') this.#question = 'none';
+    const hasMoved = bytesRead !== this.#bytesRead || this.#uploadQuery === 'confirmed';
+    this.#lastInLine = waiting.at(-1);
+    this.#bytesRead = bytesRead;
+    if (this.#uploadQuery === 'confirmed') this.#uploadQuery = 'none';
     if (!isLate) {
       this.#reset();
       return false;
     }
 
     const command = waiting[0]!;
-    if (this.#oldest?.command !== command) {
-      this.#oldest = { command, bytes: sizeOf(command.command.args).total, ticks: 0 };
+    if (this.#firstInLine?.command !== command) {
+      this.#firstInLine = { command, bytes: sizeOf(command.command.args).total, ticks: 0 };
     }
-    this.#oldest.ticks++;
+    this.#firstInLine.ticks++;
     this.#lateTicks++;
     this.#silentTicks = hasMoved ? 0 : this.#silentTicks + 1;
     const silentMs = this.#silentTicks * TICK_MS;
     if (silentMs >= SILENCE_MS) this.#node.stream.destroy(new SilenceError());
-    else if (silentMs >= ASK_AFTER_MS && this.#oldest.bytes >= MIN_BYTES_PER_SECOND) void this.#ask();
+    else if (silentMs >= ASK_AFTER_MS && this.#firstInLine.bytes >= MIN_BYTES_PER_SECOND)
+      void this.#askAboutUpload();
     return hasMoved;
   }
 
   #reset(): void {
     this.#lateTicks = this.#silentTicks = 0;
     if (this.#side) disconnect(this.#side);
-    this.#oldest = this.#side = undefined;
+    this.#firstInLine = this.#side = undefined;
   }
 
-  async #ask(): Promise<void> {
-    if (this.#question !== 'none') return;
-    this.#question = 'asked';
-    const upload = this.#oldest!;
+  async #askAboutUpload(): Promise<void> {
+    if (this.#uploadQuery !== 'none') return;
+    this.#uploadQuery = 'asked';
+    const upload = this.#firstInLine!;
     const isReceiving = await this.#isReceiving().catch(() => false);
     const mayBeUnderWay = (upload.ticks * TICK_MS) / 1000 < upload.bytes / MIN_BYTES_PER_SECOND;
-    this.#question = (isReceiving ?? mayBeUnderWay) && upload === this.#oldest ? 'confirmed' : 'none';
+    this.#uploadQuery = (isReceiving ?? mayBeUnderWay) && upload === this.#firstInLine ? 'confirmed' : 'none';
   }
 
-  /** Gives undefined if Redis answers but does not tell, as when the ACL or a proxy forbids CLIENT. */
+  /**
+   * Asks whether Redis has read from the connection in the last second or so. Resolves with undefined if Redis is
+   * reachable but does not say, as when the ACL or a proxy forbids CLIENT.
+   */
   async #isReceiving(): Promise<boolean | undefined> {
     if (!this.#side || this.#side.status === 'end') this.#side = this.#sides.open(this.#node);
     const id = this.#identity?.stream === this.#node.stream ? this.#identity.id : undefined;
     try {
-      if (id === undefined) return void (await this.#side.ping());
+      if (id === undefined) {
+        await this.#side.ping();
+        return undefined;
+      }
       const line = String(await this.#side.client('LIST', 'ID', id));
       if (line === '') return false;
       const [, idleSeconds, flags] = / idle=(\d+) flags=(\S+)/.exec(line) ?? [];
-      // Redis also reads from a client that it has blocked, as CLIENT PAUSE does.
+      // The flag `b` marks a blocked client, as under CLIENT PAUSE. Redis reads from such a client but serves nothing.
       return flags === undefined ? undefined : Number(idleSeconds) <= 1 && !flags.includes('b');
     } catch (error) {
       return isReply(error) ? undefined : false;

@@ -1,14 +1,17 @@
+// Connects to a master through Sentinels. The Sentinels may need no login, the master's login or a login of their own.
+// If the URL gives them none of their own, the possible logins are tried in turn.
+
 import type { ConnectionOptions } from 'node:tls';
 import { SentinelConnector, type RedisOptions } from 'ioredis';
-import { ignore } from '../core/errors.js';
-import type { Login, RedisUrl } from './url.js';
+import { ignore } from '../model/errors.js';
+import type { RedisLogin, RedisUrl } from './url.js';
 
 type SentinelUrl = Extract<RedisUrl, { kind: 'sentinel' }>;
-type Connect = SentinelConnector['connect'];
+type SentinelConnect = SentinelConnector['connect'];
 
 const LOGIN_REFUSED = /\b(NOAUTH|WRONGPASS|NOPERM)\b|invalid password/;
 
-/** The options with which ioredis finds the master that a URL names. */
+/** Returns the options with which ioredis finds the master that a URL names. */
 export function sentinelOptionsOf(url: SentinelUrl, tls: ConnectionOptions | undefined): RedisOptions {
   const { hosts, masterName, family } = url;
   return {
@@ -17,7 +20,7 @@ export function sentinelOptionsOf(url: SentinelUrl, tls: ConnectionOptions | und
     sentinelTLS: tls,
     enableTLSForSentinelMode: tls !== undefined,
     Connector: connectorWith(loginsOf(url)) as RedisOptions['Connector'],
-    // ioredis applies `family` to the Sentinels only. It connects to the master with whatever this gives.
+    // ioredis applies `family` only to the Sentinels. It connects to the master with what `natMap` returns.
     natMap: (address) => {
       const colon = address.lastIndexOf(':');
       return { host: address.slice(0, colon), port: Number(address.slice(colon + 1)), family };
@@ -25,19 +28,22 @@ export function sentinelOptionsOf(url: SentinelUrl, tls: ConnectionOptions | und
   };
 }
 
-/** An open Sentinel refuses a user that it does not know, so the master's login is sent only once one is demanded. */
-function loginsOf({ login, sentinelLogin }: SentinelUrl): Login[] {
+/**
+ * Returns the logins to try on the Sentinels, in order. The first is no login at all, because even a Sentinel that
+ * needs no password refuses a user that it does not know.
+ */
+function loginsOf({ login, sentinelLogin }: SentinelUrl): RedisLogin[] {
   if (sentinelLogin) return [sentinelLogin];
   const { username, password } = login;
   if (password === undefined) return [{}];
   return username === undefined ? [{}, login] : [{}, login, { password }];
 }
 
-/** A connector that goes on to the next login when a round of the Sentinels has failed and one of them refused. */
-function connectorWith(logins: readonly Login[]): typeof SentinelConnector {
+/** Returns a connector class that tries the next login when no Sentinel gave an address and one refused the login. */
+function connectorWith(logins: readonly RedisLogin[]): typeof SentinelConnector {
   return class extends SentinelConnector {
-    /** The options keep the login that worked, so a fail-over and a duplicate of the client begin with it. */
-    #current = Math.max(
+    /** The options keep the login that worked, so a fail-over and a duplicate of the client start with that login. */
+    #loginIndex = Math.max(
       0,
       logins.findIndex(
         ({ username, password }) =>
@@ -45,10 +51,10 @@ function connectorWith(logins: readonly Login[]): typeof SentinelConnector {
       ),
     );
 
-    override async connect(emit: Parameters<Connect>[0]): ReturnType<Connect> {
+    override async connect(emit: Parameters<SentinelConnect>[0]): ReturnType<SentinelConnect> {
       let wasRefused = false;
       let refusals: Error[] = [];
-      this.#use(this.#current);
+      this.#useLogin(this.#loginIndex);
       const socket = await super.connect((event, error) => {
         if (event !== 'error') {
           wasRefused ||= LOGIN_REFUSED.test(error.message);
@@ -57,19 +63,19 @@ function connectorWith(logins: readonly Login[]): typeof SentinelConnector {
         // ioredis reports an error after each round in which no Sentinel gave an address.
         if (!wasRefused) return emit(event, error);
         wasRefused = false;
-        this.#use((this.#current + 1) % logins.length);
+        this.#useLogin((this.#loginIndex + 1) % logins.length);
         refusals.push(error);
         if (refusals.length < logins.length) return;
-        // That a password was wrong says more than that one was missing.
+        // Every login has been refused. An error about a wrong password says more than one about a missing password.
         emit(event, refusals.find(({ message }) => !message.includes('NOAUTH')) ?? error);
         refusals = [];
       });
-      // A second error must not end the process, as `TlsConnector` explains.
+      // ioredis listens for only one error on a socket, and a second error without a listener would end the process.
       return socket.on('error', ignore);
     }
 
-    #use(index: number): void {
-      this.#current = index;
+    #useLogin(index: number): void {
+      this.#loginIndex = index;
       this.options.sentinelUsername = logins[index]!.username;
       this.options.sentinelPassword = logins[index]!.password;
     }

@@ -1,7 +1,7 @@
 import { connect, type TLSSocket, type ConnectionOptions } from 'node:tls';
 import { AbstractConnector } from 'ioredis';
 
-interface Options {
+interface TlsConnectorOptions {
   readonly host: string;
   readonly port: number;
   readonly family?: number;
@@ -10,15 +10,15 @@ interface Options {
 }
 
 /**
- * Opens ioredis's TLS connections. ioredis listens for one error on a socket. One that is closed during a failing
- * handshake gives two, and the second would end the process.
+ * Opens TLS connections for ioredis, with an error listener that stays on the socket. ioredis itself listens for only
+ * one error. A socket that is closed during a failing handshake reports two, and the second would end the process.
  */
 export class TlsConnector extends AbstractConnector {
-  readonly #options: Options;
+  readonly #options: TlsConnectorOptions;
 
   constructor(options: unknown) {
-    super((options as Options).disconnectTimeout);
-    this.#options = options as Options;
+    super((options as TlsConnectorOptions).disconnectTimeout);
+    this.#options = options as TlsConnectorOptions;
   }
 
   connect(): Promise<TLSSocket> {

@@ -1,5 +1,8 @@
-import { invalid } from '../core/errors.js';
-import { didYouMean } from '../core/suggest.js';
+// Parses the query of a Redis URL for `url.ts`. Every parameter is either understood or refused, so that a mistyped
+// setting is never ignored. No error message repeats a value, because a value may be a password.
+
+import { invalid } from '../model/errors.js';
+import { didYouMean } from '../util/suggest.js';
 
 /** Each parameter of a Redis URL, with the names that other clients have for it. */
 const ALIASES = {
@@ -23,31 +26,34 @@ export type UrlParameters = Partial<Record<ParameterName, string>>;
 
 const NAMES = Object.keys(ALIASES) as ParameterName[];
 const SECRETS: readonly ParameterName[] = ['password', 'sentinelPassword'];
-/** What other clients take to tune their connections. No such name is likely to be a piece of a password. */
+/**
+ * Matches the parameters with which other clients tune their connections. Such a name is unlikely to be a piece of a
+ * password, so an error may show it.
+ */
 const TUNING = /timeout|retr(y|ies)|pool|keep_?alive|health_?check|protocol|max_?connections/i;
 const ON = /^(true|yes|on|1|(cert_)?(required|optional))$/i;
 const OFF = /^(false|no|off|0|(cert_)?none)$/i;
 
-/** Every parameter is either understood or refused. No message repeats a value. */
 export function parseParameters(query: string): UrlParameters {
   const parameters: UrlParameters = {};
   for (const [written, value] of new URLSearchParams(query)) {
     const name = parameterNamed(written);
     if (name === undefined) throw unknownParameter(written, parameters);
     if (name in parameters) throw invalid('url', `gives ${name} twice.`);
-    // Most likely a variable was not set, and the default could mean another database or less checking.
+    // An empty value most likely comes from an unset variable. The default could mean another database or weaker TLS.
     if (value === '') throw invalid('url', `gives ${name} no value.`);
     parameters[name] = value;
   }
   return parameters;
 }
 
-/** Clients differ in their spelling, so `sentinel_password` is `sentinelPassword` too. */
+/** Returns the parameter that a name stands for. Case, `_` and `-` are ignored, because clients differ in them. */
 export function parameterNamed(written: string): ParameterName | undefined {
   const plain = (name: string): string => name.replace(/[_-]/g, '').toLowerCase();
   return NAMES.find((name) => [name, ...ALIASES[name]].some((each) => plain(each) === plain(written)));
 }
 
+/** Returns the value of a true-or-false parameter, or undefined if the URL does not give the parameter. */
 export function isOn(parameters: UrlParameters, name: 'tls' | 'tlsVerify'): boolean | undefined {
   const text = parameters[name];
   if (text === undefined) return undefined;
@@ -57,7 +63,7 @@ export function isOn(parameters: UrlParameters, name: 'tls' | 'tlsVerify'): bool
 
 function unknownParameter(written: string, earlier: UrlParameters): Error {
   const isTuning = TUNING.test(written);
-  // An & that is not escaped turns the rest of a password into a name.
+  // An unescaped & turns the rest of a password into a parameter's name, which the error must then not show.
   const secret = SECRETS.find((name) => name in earlier);
   if (secret && !isTuning) {
     return invalid('url', `has an unknown parameter after ${secret}. In a value, write & as %26.`);

@@ -1,21 +1,22 @@
+// Parses the `url` option: the URL of a single server, of Sentinels, of a Cluster or of a Unix socket. A URL may hold a
+// password, so no error message repeats any part of it except the name of a parameter.
+
 import { isIP } from 'node:net';
-import { invalid } from '../core/errors.js';
+import { invalid } from '../model/errors.js';
 import { isOn, parameterNamed, parseParameters, type UrlParameters } from './url-parameters.js';
 
-// A URL may hold a password, so no message here repeats any of it but the name of a parameter.
-
-export interface Host {
+export interface RedisHost {
   readonly host: string;
   readonly port: number;
 }
 
-export interface Login {
+export interface RedisLogin {
   readonly username?: string;
   readonly password?: string;
 }
 
 export interface UrlTls {
-  /** Each is the path of a PEM file, or the PEM text. */
+  /** Each of `ca`, `cert` and `key` is either the path of a PEM file or the PEM text itself. */
   readonly ca?: string;
   readonly cert?: string;
   readonly key?: string;
@@ -23,67 +24,67 @@ export interface UrlTls {
   readonly verify: boolean;
 }
 
-/** Where the servers are. A socket has a path and no hosts. */
-type Place =
+/** The kind of deployment that a URL names. A socket has a path and no hosts. */
+type RedisDeployment =
   | { readonly kind: 'single' | 'cluster' }
   | { readonly kind: 'sentinel'; readonly masterName: string }
   | { readonly kind: 'socket'; readonly path: string };
 
-export type RedisUrl = Place & {
-  readonly hosts: readonly Host[];
+export type RedisUrl = RedisDeployment & {
+  readonly hosts: readonly RedisHost[];
   readonly database: number;
-  readonly login: Login;
+  readonly login: RedisLogin;
   /** Present if the URL gives the Sentinels a login of their own. */
-  readonly sentinelLogin?: Login;
+  readonly sentinelLogin?: RedisLogin;
   readonly family?: number;
   readonly connectionName?: string;
   readonly tls?: UrlTls;
 };
 
 /** What a URL says before its query. */
-interface Head {
-  readonly place: Place;
-  readonly hosts: readonly Host[];
+interface RedisUrlHead {
+  readonly deployment: RedisDeployment;
+  readonly hosts: readonly RedisHost[];
   readonly database?: string;
   readonly credentials?: string;
   readonly isSecure: boolean;
 }
 
-/** The credentials reach to the last @, so that a password may hold any character but %. */
+/** The credentials extend to the last @, so that a password may hold any character except % without escaping. */
 const NETWORK_URL =
   /^(?:redis|valkey)(s?)(?:\+(cluster|sentinel))?:\/\/(?:(.*)@)?([^@/?#]*)(?:\/([^?#]*))?(?:\?([^#]*))?$/is;
 const SOCKET_URL = /^(?:(?:redis|valkey)\+)?unix:\/\/(?:([^/].*?)@)?(\/[^?#]+)(?:\?([^#]*))?$/is;
-/** What is taken for the credentials when a password in the query holds an @. */
+/** Matches what `NETWORK_URL` mistakes for the credentials when a password in the query holds an @. */
 const HOST_AND_PASSWORD = /(^|@)([\w.-]+|\[[\da-f:.]+\])(:\d+)?(\/\d*)?\?(.*&)?password=/is;
 const URL_FORMS =
   'redis://[user:password@]host[:port][/database], or rediss:// for TLS, ' +
   'redis+sentinel://host,host/name[/database], redis+cluster://host,host, or unix:///path';
 
 export function parseRedisUrl(url: string): RedisUrl {
-  const { head, query } = split(url);
-  const { place, hosts } = head;
+  const { head, query } = splitUrl(url);
+  const { deployment, hosts } = head;
   const parameters = parseParameters(query);
   const { family, connectionName, sentinelUsername, sentinelPassword } = parameters;
-  const database = either('database', head.database, parameters.db) ?? '0';
+  const database = fromHeadOrQuery('database', head.database, parameters.db) ?? '0';
   if (!/^\d+$/.test(database)) throw invalid('url', 'must give db as a number.');
-  if (place.kind === 'cluster' && Number(database) !== 0)
+  if (deployment.kind === 'cluster' && Number(database) !== 0)
     throw invalid('url', 'names a database, but a Cluster has only 0.');
   if (family && !/^[046]$/.test(family)) throw invalid('url', 'must give family as 4, 6, or 0 for both.');
-  if (family && place.kind === 'socket') throw invalid('url', 'gives family, but names a socket.');
+  if (family && deployment.kind === 'socket') throw invalid('url', 'gives family, but names a socket.');
   if (connectionName && !/^[!-~]+$/.test(connectionName))
     throw invalid('url', 'must give connectionName as ASCII without spaces.');
   if (sentinelUsername && !sentinelPassword)
     throw invalid('url', 'gives sentinelUsername without sentinelPassword.');
-  if (sentinelPassword && place.kind !== 'sentinel')
+  if (sentinelPassword && deployment.kind !== 'sentinel')
     throw invalid('url', 'gives sentinelPassword, but does not begin with redis+sentinel://.');
   const { username, password } = parseCredentials(head.credentials);
   return {
-    ...place,
+    ...deployment,
     hosts,
     database: Number(database),
     login: {
-      username: either('user', username, parameters.username),
-      password: either('password', password, parameters.password),
+      username: fromHeadOrQuery('user', username, parameters.username),
+      password: fromHeadOrQuery('password', password, parameters.password),
     },
     sentinelLogin: sentinelPassword ? { username: sentinelUsername, password: sentinelPassword } : undefined,
     family: family ? Number(family) : undefined,
@@ -92,9 +93,9 @@ export function parseRedisUrl(url: string): RedisUrl {
   };
 }
 
-/** The same URL with other values for those of `replacements` that it has. */
+/** Returns the URL with new values for the parameters in `replacements`. A parameter that it lacks is not added. */
 export function withParameters(url: string, replacements: UrlParameters): string {
-  const { query } = split(url);
+  const { query } = splitUrl(url);
   const pairs = Array.from(new URLSearchParams(query), ([name, value]): [string, string] => [
     name,
     replacements[parameterNamed(name)!] ?? value,
@@ -103,18 +104,19 @@ export function withParameters(url: string, replacements: UrlParameters): string
   return whole.slice(0, whole.length - query.length) + new URLSearchParams(pairs).toString();
 }
 
-export function addressOf(hosts: readonly Partial<Host>[]): string {
+/** Returns the hosts as `host:port,host:port`, for messages. */
+export function addressOf(hosts: readonly Partial<RedisHost>[]): string {
   return hosts
     .map(({ host = 'localhost', port }) => `${isIP(host) === 6 ? `[${host}]` : host}:${port}`)
     .join(',');
 }
 
-function split(url: string): { head: Head; query: string } {
+function splitUrl(url: string): { head: RedisUrlHead; query: string } {
   const socket = SOCKET_URL.exec(url.trim());
   if (socket) {
     const [, credentials, path, query = ''] = socket;
-    const place = { kind: 'socket', path: decode(path, 'path')! } as const;
-    return { head: { place, hosts: [], credentials, isSecure: false }, query };
+    const deployment = { kind: 'socket', path: decode(path, 'path')! } as const;
+    return { head: { deployment, hosts: [], credentials, isSecure: false }, query };
   }
   const malformed = (): Error => {
     const advice = /\?.*[@#]/s.test(url) ? ' In a parameter, write @ as %40 and # as %23.' : '';
@@ -122,25 +124,26 @@ function split(url: string): { head: Head; query: string } {
   };
   const [whole, secure, topology, credentials, hostList, path = '', query = ''] =
     NETWORK_URL.exec(url.trim()) ?? [];
-  // The rest of such a password would be taken for the host, and appear in messages.
+  // If a password in the query holds an @, the rest of the password would be taken for the host and appear in messages.
   if (!whole || HOST_AND_PASSWORD.test(credentials ?? '')) throw malformed();
   const kind = (topology?.toLowerCase() ?? 'single') as 'single' | 'cluster' | 'sentinel';
   const hosts = hostList!.split(',').map((text) => parseHost(text, kind === 'sentinel' ? 26379 : 6379));
   if (!hosts.every((host) => host !== undefined) || (kind === 'single' && hosts.length > 1))
     throw malformed();
-  const steps = path.split('/').filter(Boolean);
-  if (kind === 'sentinel' && steps.length === 0) throw malformed();
-  const place: Place = kind === 'sentinel' ? { kind, masterName: steps.shift()! } : { kind };
-  if (!/^\d*$/.test(steps.join('/'))) throw malformed();
-  return { head: { place, hosts, database: steps[0], credentials, isSecure: secure !== '' }, query };
+  const segments = path.split('/').filter(Boolean);
+  if (kind === 'sentinel' && segments.length === 0) throw malformed();
+  const deployment: RedisDeployment =
+    kind === 'sentinel' ? { kind, masterName: segments.shift()! } : { kind };
+  if (!/^\d*$/.test(segments.join('/'))) throw malformed();
+  return { head: { deployment, hosts, database: segments[0], credentials, isSecure: secure !== '' }, query };
 }
 
-function parseTls({ isSecure, place }: Head, parameters: UrlParameters): UrlTls | undefined {
+function parseTls({ isSecure, deployment }: RedisUrlHead, parameters: UrlParameters): UrlTls | undefined {
   const asked = isOn(parameters, 'tls');
   if (isSecure && asked === false) throw invalid('url', 'asks for TLS by its scheme, but turns tls off.');
   const { tlsCa: ca, tlsCert: cert, tlsKey: key, tlsServerName: serverName } = parameters;
   const detail = Object.keys(parameters).find((name) => /^tls./.test(name));
-  if (place.kind === 'socket' && (asked || detail))
+  if (deployment.kind === 'socket' && (asked || detail))
     throw invalid('url', `gives ${detail ?? 'tls'}, but names a socket.`);
   if (!isSecure && !asked) {
     if (detail) throw invalid('url', `gives ${detail}, but does not use TLS. Begin it with rediss.`);
@@ -152,12 +155,13 @@ function parseTls({ isSecure, place }: Head, parameters: UrlParameters): UrlTls 
   return { ca, cert, key, serverName, verify };
 }
 
-function either(what: string, inHead?: string, inQuery?: string): string | undefined {
+/** Returns a setting that the URL may give before or after its `?`. It throws if the two places disagree. */
+function fromHeadOrQuery(what: string, inHead?: string, inQuery?: string): string | undefined {
   if (inHead === undefined || inQuery === undefined || inHead === inQuery) return inHead ?? inQuery;
   throw invalid('url', `gives one ${what} before its ? and another after it.`);
 }
 
-function parseHost(text: string, defaultPort: number): Host | undefined {
+function parseHost(text: string, defaultPort: number): RedisHost | undefined {
   const [whole, v6, name, portText] = /^(?:\[([\da-f:.]+)\]|([\w.-]*))(?::(\d+))?$/i.exec(text) ?? [];
   const port = Number(portText ?? defaultPort);
   return whole === undefined || port < 1 || port > 65_535
@@ -165,7 +169,7 @@ function parseHost(text: string, defaultPort: number): Host | undefined {
     : { host: v6 ?? (name || 'localhost'), port };
 }
 
-function parseCredentials(text = ''): Login {
+function parseCredentials(text = ''): RedisLogin {
   const [username, ...password] = text.split(':');
   const part = 'user or password';
   return { username: decode(username, part), password: decode(password.join(':'), part) };

@@ -1,8 +1,8 @@
-import { obtain } from '../core/collections.js';
-import type { StateCounts, TaskState } from '../core/record.js';
+import type { StateCounts, TaskState } from '../model/record.js';
+import { getOrCreate } from '../util/collections.js';
 import { ClaimRules, hasExpired, limitAddresses } from './claim-rules.js';
 import {
-  isReady,
+  isReadyTask,
   type ClaimingStore,
   type ClaimRequest,
   type ClaimResult,
@@ -10,16 +10,16 @@ import {
   type TypeClaim,
   type TypeRequest,
 } from './claims.js';
-import { RankedSet, type Mark } from './ranked-set.js';
+import { RankedSet, type RankedHandle } from './ranked-set.js';
 import { LocalWakeups } from './ready-listeners.js';
 import type {
   Commit,
   Due,
   Entry,
   EntryAddress,
-  Listener,
+  StoreListener,
   Position,
-  Store,
+  TaskStore,
   StoredTask,
   StoreQuery,
   Subscription,
@@ -28,48 +28,57 @@ import type {
 import { ALL_TASKS } from './topics.js';
 import { typeLimitedBy } from './type-limits.js';
 
-/** Notices leave out quiet writes and entries, so what other processes do is also looked for this often. */
+/** How often the adapter polls for the work of other processes. A subscription omits quiet writes and entries. */
 const POLL_MS = 500;
-const LIST_AT_ONCE = 1000;
+const LIST_PAGE_SIZE = 1000;
 
-/** The ids of one type's ready tasks, as far as this process knows them. */
-class KnownTasks {
-  /** When the store's list of queued tasks should be read again. */
+/** The ready tasks of one type in the order in which they are claimed, as far as this process knows them. */
+class KnownReadyTasks {
+  /** The time, by `performance.now()`, at which the store's list of queued tasks should be read again. */
   staleAt = 0;
   readonly #ranked = new RankedSet<StoredTask>();
-  readonly #marks = new Map<string, Mark<StoredTask>>();
+  readonly #handles = new Map<string, RankedHandle<StoredTask>>();
 
+  /** Notes a task's latest record. A task that is deleted or not ready is forgotten. */
   update(id: string, task: StoredTask | undefined): void {
-    this.#ranked.remove(this.#marks.get(id));
-    if (task && isReady(task)) this.#marks.set(id, this.#ranked.add(task, -(task.priority ?? 0), task.order));
-    else this.#marks.delete(id);
+    this.#ranked.remove(this.#handles.get(id));
+    if (task && isReadyTask(task))
+      this.#handles.set(id, this.#ranked.add(task, -(task.priority ?? 0), task.order));
+    else this.#handles.delete(id);
   }
 
+  /** Returns the ids of the first tasks. A `RankedSet` cannot be iterated, so they are removed and put back. */
   first(count: number): string[] {
     const tasks: StoredTask[] = [];
-    for (let task; tasks.length < count && (task = this.#ranked.shift());) tasks.push(task);
+    while (tasks.length < count) {
+      const task = this.#ranked.shift();
+      if (!task) break;
+      tasks.push(task);
+    }
     for (const task of tasks) this.update(task.id, task);
     return tasks.map(({ id }) => id);
   }
 }
 
 /**
- * Claims through the public `Store` interface, which has no call for it: it reads the type's queued tasks,
- * chooses in this process and commits the choice. It is correct with any number of processes, and slow.
+ * Adds claims to a user's own store, because the public `Store` interface has no method for them. The adapter reads a
+ * type's queued tasks, chooses among them in this process and commits the choice. If another process has taken one of
+ * the tasks, that commit conflicts. So the adapter is correct with any number of processes, but it is slow.
  */
 export class ClaimAdapter implements ClaimingStore {
-  readonly #store: Store;
-  readonly #known = new Map<string, KnownTasks>();
+  readonly #store: TaskStore;
+  /** The ready tasks of each type that this process has tried to claim. */
+  readonly #known = new Map<string, KnownReadyTasks>();
   readonly #wakeups = new LocalWakeups();
   #subscription: Subscription | undefined;
 
-  constructor(store: Store) {
+  constructor(store: TaskStore) {
     this.#store = store;
   }
 
   async commit(commit: Commit): Promise<boolean> {
     if (!(await this.#store.commit(commit))) return false;
-    for (const { id, before, after } of commit.tasks) this.#learn((after ?? before!).type, id, after);
+    for (const { id, before, after } of commit.tasks) this.#noteChange((after ?? before!).type, id, after);
     for (const write of commit.entries) {
       const type = write.checkOnly ? undefined : typeLimitedBy(write);
       if (type !== undefined && this.#known.has(type)) this.#wakeups.wake(type);
@@ -80,14 +89,14 @@ export class ClaimAdapter implements ClaimingStore {
   async commitAndClaim(commit: Commit, request: ClaimRequest): Promise<ClaimResult | undefined> {
     if (commit.tasks.length + commit.entries.length > 0 && !(await this.commit(commit))) return undefined;
     this.#subscription ??= this.#store.subscribe(ALL_TASKS, {
-      changed: (changes) => changes.forEach(({ task }) => this.#learn(task.type, task.id, task)),
+      changed: (changes) => changes.forEach(({ task }) => this.#noteChange(task.type, task.id, task)),
       gap: () => this.#known.forEach((known) => (known.staleAt = 0)),
     });
     const rules = new ClaimRules(request);
     const types: TypeClaim[] = [];
     try {
       for (const [index, wanted] of request.types.entries()) {
-        // Each commit needs a revision of its own, and a request has fewer types than this can tell apart.
+        // Each type has its own commit, which needs its own revision. Three base-36 digits cover any request's types.
         const revision = request.revision.slice(0, -3) + index.toString(36).padStart(3, '0');
         types.push(await this.#claim(wanted, rules, { ...commit, revision }, request.now));
       }
@@ -142,7 +151,7 @@ export class ClaimAdapter implements ClaimingStore {
     return this.#store.takeDue(now, holdUntil, limit);
   }
 
-  subscribe(topic: string, listener: Listener): Subscription {
+  subscribe(topic: string, listener: StoreListener): Subscription {
     return this.#store.subscribe(topic, listener);
   }
 
@@ -150,24 +159,35 @@ export class ClaimAdapter implements ClaimingStore {
     return this.#store.isReady();
   }
 
-  /** The store itself belongs to the user, and is left open. */
+  /** Ends the adapter's subscription. The wrapped store belongs to the user, and is left open. */
   async close(): Promise<void> {
     this.#subscription?.close();
   }
 
-  #learn(type: string, id: string, task: StoredTask | undefined): void {
+  /** Notes a committed change. Any change but a start may let a claim succeed, so it wakes a listener. */
+  #noteChange(type: string, id: string, task: StoredTask | undefined): void {
     const known = this.#known.get(type);
     known?.update(id, task);
     if (known && task?.state !== 'running') this.#wakeups.wake(type);
   }
 
-  async #claim(wanted: TypeRequest, rules: ClaimRules, given: Commit, now: number): Promise<TypeClaim> {
+  /**
+   * Claims tasks of one type in a commit of their own. That commit repeats the `checkOnly` conditions of the commit
+   * that came with the request, such as that the worker still has its lease.
+   */
+  async #claim(
+    wanted: TypeRequest,
+    rules: ClaimRules,
+    accompanying: Commit,
+    now: number,
+  ): Promise<TypeClaim> {
     const { type } = wanted;
-    const { revision } = given;
+    const { revision } = accompanying;
     this.#wakeups.clear(type);
     const candidates = await this.#candidates(wanted, rules.candidatesFor(wanted), now);
     if (candidates.length === 0) return { type, tasks: [], stop: 'empty' };
-    // The window is read before the count and written by every claim of a limited type, so it locks the count.
+    // The rate window serves as a lock on the count of running tasks. It is read before the count, and every claim of a
+    // limited type writes it. So this claim conflicts if another claim has started tasks since the count.
     const addresses = limitAddresses(type);
     const entries = await this.#store.readEntries(addresses);
     const running = entries[0] ? ((await this.#store.counts()).get(type)?.running ?? 0) : 0;
@@ -185,7 +205,7 @@ export class ClaimAdapter implements ClaimingStore {
       ...(window?.key === address.key ? window : { ...address, checkOnly: true }),
       expect: entries[index]?.revision ?? null,
     }));
-    const conditions = [...given.entries.filter(({ checkOnly }) => checkOnly), ...checks];
+    const conditions = [...accompanying.entries.filter(({ checkOnly }) => checkOnly), ...checks];
     if (writes.length > 0 && !(await this.#store.commit({ revision, tasks: writes, entries: conditions }))) {
       this.#wakeups.wake(type);
       return { type, tasks: [], stop: 'more' };
@@ -199,16 +219,16 @@ export class ClaimAdapter implements ClaimingStore {
     return { type, tasks: claimed, ...rest };
   }
 
-  /** Reads the first ready tasks afresh, and corrects what was known of them. */
+  /** Reads the first ready tasks from the store. A known task that turns out not to be ready is forgotten. */
   async #candidates({ type, only }: TypeRequest, count: number, now: number): Promise<TaskValues[]> {
-    const known = obtain(this.#known, type, () => new KnownTasks());
+    const known = getOrCreate(this.#known, type, () => new KnownReadyTasks());
     if (performance.now() >= known.staleAt) await this.#listQueued(type, known);
     for (;;) {
       const ids = only === undefined ? known.first(count) : [only];
       const found = ids.length > 0 ? await this.#store.read(ids, 'input') : [];
       const ready = found.filter((values, index): values is TaskValues => {
         const isStillReady =
-          values?.task.type === type && isReady(values.task) && !hasExpired(values.task, now);
+          values?.task.type === type && isReadyTask(values.task) && !hasExpired(values.task, now);
         if (!isStillReady) known.update(ids[index]!, undefined);
         return isStillReady;
       });
@@ -216,14 +236,14 @@ export class ClaimAdapter implements ClaimingStore {
     }
   }
 
-  async #listQueued(type: string, known: KnownTasks): Promise<void> {
+  async #listQueued(type: string, known: KnownReadyTasks): Promise<void> {
     const start = performance.now();
     let page: Position[] = [];
     do {
-      page = await this.#store.list({ type, state: 'queued', after: page.at(-1), limit: LIST_AT_ONCE });
+      page = await this.#store.list({ type, state: 'queued', after: page.at(-1), limit: LIST_PAGE_SIZE });
       const found = page.length > 0 ? await this.#store.read(page.map(({ id }) => id)) : [];
       for (const values of found) if (values) known.update(values.task.id, values.task);
-    } while (page.length === LIST_AT_ONCE);
+    } while (page.length === LIST_PAGE_SIZE);
     // A long backlog is listed less often, so that listing takes a tenth of the time at most.
     known.staleAt = start + Math.max(POLL_MS, 10 * (performance.now() - start));
   }

@@ -1,3 +1,7 @@
+// The rules of a claim (see `claims.ts`) for the stores that choose tasks in this process: `MemoryStore` and
+// `ClaimAdapter`. The rules only decide; the store reads and writes. `redis-claim-script.ts` has the same rules in Lua,
+// so a change here must be made there too.
+
 import type { ClaimRequest, ClaimStop, TypeClaim, TypeRequest } from './claims.js';
 import { beginHistory } from './history.js';
 import type { EntryAddress, EntryWrite, StoredTask } from './store.js';
@@ -5,42 +9,49 @@ import { copyOf } from './task-copy.js';
 import { limitAddress, type FleetLimits, type RateWindow } from './type-limits.js';
 
 /** The part of a type's state that decides how many of its tasks may start. */
-export interface TypeState {
-  /** The values of the entries at `limitAddresses`. */
+export interface TypeLimitState {
+  /** The values of the type's entries, in the order of `limitAddresses`. */
   readonly entries: readonly (string | undefined)[];
+  /** The number of the type's tasks that are running. */
   readonly running: number;
 }
 
-export interface Selection extends Omit<TypeClaim, 'type' | 'tasks'> {
+/** The tasks that a claim has chosen from one type, before anything is written. */
+export interface ClaimSelection extends Omit<TypeClaim, 'type' | 'tasks'> {
   /** The records to claim, as they are before the claim. */
   readonly tasks: StoredTask[];
-  /** The new rate window, for a type with limits. */
+  /** The write that counts these tasks in the type's rate window. It is present if a type with limits starts tasks. */
   readonly window?: EntryWrite;
 }
 
+/** Returns the addresses of the entries that a claim of the type must read. */
 export function limitAddresses(type: string): EntryAddress[] {
   return [limitAddress('limits', type), limitAddress('pause', type), limitAddress('window', type)];
 }
 
-/** The contract of `claims.ts` for stores that choose in this process. One instance serves one request. */
+/** Chooses the tasks for one claim request. It keeps count of what the request may still take over all its types. */
 export class ClaimRules {
   readonly #request: ClaimRequest;
-  #room: number;
-  #inputRoom: number;
+  #tasksLeft: number;
+  #inputLengthLeft: number;
 
   constructor(request: ClaimRequest) {
     this.#request = request;
-    this.#room = request.max;
-    this.#inputRoom = request.maxInputLength;
+    this.#tasksLeft = request.max;
+    this.#inputLengthLeft = request.maxInputLength;
   }
 
-  /** How many ready tasks `select` needs to see: one more than it can take, to tell whether any is left. */
+  /** Returns how many ready tasks `select` must see. That is one more than it can take, to tell if any is left. */
   candidatesFor({ max }: TypeRequest): number {
-    return Math.min(max, this.#room) + 1;
+    return Math.min(max, this.#tasksLeft) + 1;
   }
 
-  /** `candidates` are the first ready tasks of the type, in their order. */
-  select(wanted: TypeRequest, candidates: readonly StoredTask[], { entries, running }: TypeState): Selection {
+  /** Chooses among `candidates`, which must be the type's first ready tasks in the order in which they are claimed. */
+  select(
+    wanted: TypeRequest,
+    candidates: readonly StoredTask[],
+    { entries, running }: TypeLimitState,
+  ): ClaimSelection {
     const [limitsJson, paused, windowJson] = entries;
     if (candidates.length === 0) return { tasks: [], stop: 'empty' };
     if (paused !== undefined) return { tasks: [], stop: 'paused' };
@@ -76,9 +87,10 @@ export class ClaimRules {
     return next;
   }
 
-  #take(wanted: TypeRequest, candidates: readonly StoredTask[], allowed: number): Selection {
+  /** Takes candidates from the front until something stops the claim. The type's limits let `allowed` tasks start. */
+  #take(wanted: TypeRequest, candidates: readonly StoredTask[], allowed: number): ClaimSelection {
     const { multipleOf = 1, only } = wanted;
-    const max = Math.min(wanted.max, this.#room);
+    const max = Math.min(wanted.max, this.#tasksLeft);
     const isPacked = ({ pack }: StoredTask): boolean => pack !== undefined;
     const isSuspect = ({ redeliveries = 0 }: StoredTask): boolean =>
       redeliveries > 0 && redeliveries >= this.#request.suspectAfter && only === undefined;
@@ -87,10 +99,11 @@ export class ClaimRules {
     for (const task of candidates) {
       if (isPacked(task)) stop = 'packed';
       else if (count >= allowed) stop = 'limited';
-      else if (count >= max || (this.#inputRoom <= 0 && count % multipleOf === 0)) stop = 'more';
+      else if (count >= max || (this.#inputLengthLeft <= 0 && count % multipleOf === 0)) stop = 'more';
+      // A suspect is reported only when it is first. Behind other tasks, it is left for the next claim to report.
       else if (isSuspect(task)) stop = count > 0 ? 'more' : 'suspect';
       if (stop !== 'empty') break;
-      this.#inputRoom -= task.inputLength ?? 0;
+      this.#inputLengthLeft -= task.inputLength ?? 0;
       count++;
     }
     const ids =
@@ -101,7 +114,7 @@ export class ClaimRules {
       count -= count % multipleOf;
       if (stop === 'empty') stop = 'partial';
     }
-    this.#room -= count;
+    this.#tasksLeft -= count;
     return { tasks: candidates.slice(0, count), stop, ids };
   }
 }

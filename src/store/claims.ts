@@ -1,112 +1,135 @@
-import type { MillraceError } from '../core/errors.js';
-import type { Commit, Store, StoredTask, TaskValues } from './store.js';
-
-// A claim chooses the next tasks and begins their attempts in one atomic step. It is the only rule of a task's
-// life that a store implements itself, and this file is its contract. `claim-rules.ts` is the same in code.
+// The contract of a claim. A claim chooses the next tasks for a worker and begins their attempts, in one atomic step.
+// It is the only rule of a task's life that a store implements itself. `claim-rules.ts` implements it in TypeScript,
+// and `redis-claim-script.ts` in Lua.
 //
-// 1. A task is ready if it is `queued`, is first in its key's line, is not a run and has not expired.
-// 2. Ready tasks go by priority, the highest first, and then by `order`. A store may ignore the priority of a
-//    task that is still in a pack.
-// 3. Nothing is claimed from a paused type, or beyond the type's limits (see `type-limits.ts`). The cap counts
-//    the type's `running` records, and the rate limit counts the tasks that claims have started.
-// 4. A claimed task is `running`, has one more attempt and one more entry in its history, and names the token.
-//    The attempt starts at the request's `now`, or at the task's `readyAt` if that is later.
-//    Listeners are told of that as of any other change.
+// 1. A task is ready if it is `queued`, is first in its key's line, is not a run of a flow and has not expired.
+// 2. Ready tasks are taken by priority, the highest first, and then by `order`. A store may ignore the priority of a
+//    task that is still in a pack, which is the broker job in which release 0.1.0 sends tasks to its workers.
+// 3. Nothing is claimed from a paused type, or beyond the type's limits (see `type-limits.ts`). The concurrency limit
+//    counts the type's `running` records, and the rate limit counts the tasks that claims have started.
+// 4. A claimed task is `running`, has one more attempt and one more item in its history, and names the claim's token.
+//    The attempt starts at the request's `now`, or at the task's `readyAt` if that is later. The store reports this
+//    change to its listeners like any other.
 
-/** The most tasks in one claim. It keeps a store busy for a few milliseconds at most. */
+import type { MillraceError } from '../model/errors.js';
+import type { Commit, TaskStore, StoredTask, TaskValues } from './store.js';
+
+/** The most tasks in one claim. A claim of this size keeps a store busy for a few milliseconds at most. */
 export const MAX_CLAIMED_TASKS = 1000;
+/**
+ * Roughly the most types that a worker names in one claim. On Redis each type adds four keys to the command, and some
+ * servers allow only 3,999 arguments.
+ */
+export const MAX_CLAIMED_TYPES = 200;
 
+/** What a claim asks of one type. */
 export interface TypeRequest {
   readonly type: string;
-  /** Zero claims nothing, and finds out whether anything could be claimed. */
+  /** The most tasks to claim. With zero the claim takes nothing, but its `stop` says whether a task is ready. */
   readonly max: number;
-  /** For batches: if the ready tasks run out, those that do not fill a batch are left. */
+  /** The batch size, for a batch handler. If the ready tasks run out, those that do not fill a batch stay queued. */
   readonly multipleOf?: number;
-  /** Claims this task or none, wherever it stands and even if it is a suspect. */
+  /** The id of the only task to claim. The task need not be next in order, and it may be a suspect. */
   readonly only?: string;
 }
 
 export interface ClaimRequest {
-  /** Names this claim on its tasks. An outcome is recorded only while the task still names it. */
+  /** The name of this claim, which is written on its tasks. An outcome is recorded only while the task names it. */
   readonly token: string;
-  /** The revision of the claimed records. It differs from that of the commit. */
+  /** The revision that the claimed records get. It differs from the revision of the accompanying commit. */
   readonly revision: string;
+  /** The worker's name, for the history of each claimed task. */
   readonly worker: string;
   readonly now: number;
-  /** `now` came from the store's clock, so the store may move it on by the time that the request took to arrive. */
+  /** True if `now` follows the store's clock. The store may then advance `now` to the time of the request's arrival. */
   readonly isStoreTime?: boolean;
-  /** The `dueAt` of the claimed records, for attempts that end unless they are renewed. */
+  /** The `dueAt` that the claimed records get. It is given for attempts that end unless the worker renews them. */
   readonly dueAt?: number;
-  /** A task that has lost this many workers is a suspect, which only `only` claims. */
+  /**
+   * A task that has lost this many workers is a *suspect*: it may be what kills them. A claim takes a suspect only if
+   * `only` names it.
+   */
   readonly suspectAfter: number;
-  /** The most tasks over all types. The types are served in their order. */
+  /** The most tasks to claim over all types. The types are served in the order of `types`. */
   readonly max: number;
-  /** No further task or batch is claimed once the inputs are about this long. */
+  /** The claim begins no further task or batch once the claimed inputs total about this many characters. */
   readonly maxInputLength: number;
   readonly types: readonly TypeRequest[];
 }
 
 /**
- * Why a claim took no more tasks of a type.
- * - `more`: it has what it asked for, and more are ready.
- * - `empty`: no more are ready.
- * - `partial`: some are ready, but too few for a batch.
- * - `paused`, `limited`, `ceded`: the type's entries forbid it.
- * - `suspect`: the next task is a suspect.
- * - `packed`: the next task is in a pack, as release 0.1.0 stores them, and must be taken out of it first.
- * - `damaged`: what the store keeps of the type cannot be read. The other types are served all the same.
+ * The reason why a claim took no more tasks of a type.
+ * - `more`: the claim has taken all that it may, and more tasks are ready.
+ * - `empty`: no more tasks are ready.
+ * - `partial`: some tasks are ready, but too few for a batch.
+ * - `paused`: the type is paused.
+ * - `limited`: the type has reached its concurrency limit or its rate limit.
+ * - `ceded`: the type is left to workers of release 0.1.0 (see `FleetLimits.ceded`).
+ * - `suspect`: the next task is a suspect (see `ClaimRequest.suspectAfter`).
+ * - `packed`: the next task is in a pack of release 0.1.0, and must be taken out of the pack first.
+ * - `damaged`: the store cannot read its data for this type. The request's other types are still served.
  */
 export type ClaimStop =
   'more' | 'empty' | 'partial' | 'paused' | 'limited' | 'ceded' | 'suspect' | 'packed' | 'damaged';
 
+/** What a claim took of one type. */
 export interface TypeClaim {
   readonly type: string;
   /** The claimed records, in order and with their inputs. An input is absent if the store has lost it. */
   readonly tasks: readonly TaskValues[];
   readonly stop: ClaimStop;
-  /** For `suspect` and `packed`: the next task, and some of the same kind that follow it. */
+  /** If `stop` is `suspect` or `packed`, the ids of the next task and of some later tasks of the same kind. */
   readonly ids?: readonly string[];
-  /** For `limited`: when the rate limit allows more, if that is what stopped the claim. */
+  /** If the rate limit stopped the claim, the time until the limit allows more tasks. */
   readonly retryInMs?: number;
-  /** For `damaged`: the store's own words. */
+  /** If `stop` is `damaged`, the store's error message. */
   readonly damage?: string;
 }
 
 export interface ClaimResult {
-  /** One for each requested type. It is absent if the claim may have been made but its answer was lost. */
+  /** One item for each requested type. It is absent if the claim may have been made but its reply was lost. */
   readonly types?: readonly TypeClaim[];
-  /** Why the claim was not made although the commit was. `types` is then absent too. */
+  /** The error that kept the claim from returning tasks, although the commit was applied. `types` is then absent. */
   readonly failure?: Error;
-  /** When the next record or entry is due, if the claim's `max` is 0 and the store can tell at no cost. */
+  /**
+   * The time at which the next record or entry is due. A store gives it only if the request's `max` is 0, and only if
+   * finding it costs no extra call.
+   */
   readonly nextDueAt?: number;
 }
 
-/** `hasPacks` is set if the call came from a process of release 0.1.0, which has sent packs to the broker. */
+/** `hasPacks` is true if the cause of the wake-up is a pack that a process of release 0.1.0 has sent to the broker. */
 export type ReadyListener = (hasPacks?: boolean) => void;
 
-/** Why there is no room, or nothing if there is. */
-export type RoomVerdict = MillraceError | undefined;
+/** The error with which to refuse pushes, or undefined if the store has room for them. */
+export type RoomRefusal = MillraceError | undefined;
 
-/** The store that the engine works on. `ClaimAdapter` makes one from any `Store`. */
-export interface ClaimingStore extends Store {
-  /** Applies the commit and then claims. After a conflict it does neither, and resolves with undefined. */
+/** A store that can also claim, which is what the engine needs. `ClaimAdapter` makes one from any public `Store`. */
+export interface ClaimingStore extends TaskStore {
+  /** Applies the commit and then claims. If the commit conflicts, it does neither and resolves with undefined. */
   commitAndClaim(commit: Commit, request: ClaimRequest): Promise<ClaimResult | undefined>;
   /**
-   * Calls back once, when a claim of the type may succeed that has not since the last one. Each such event wakes
-   * one listener in the fleet, and a claim that stops with `more` wakes the next. Returns the function that
-   * removes the listener.
+   * Calls the listener once, when something has happened since the type's last claim that may let a new claim succeed.
+   * Each such event wakes one listener in the whole fleet, and a claim that stops with `more` wakes the next listener.
+   * Returns the function that removes the listener.
    */
   onceReady(type: string, listener: ReadyListener): () => void;
-  /** The same for records and entries that any process has made due within `DUE_SOON_MS`. */
+  /**
+   * Calls the listener once, when any process has committed a record or entry that is due within `DUE_SOON_MS`. Each
+   * such event wakes one listener in the fleet. Returns the function that removes the listener.
+   */
   onceDueSoon(listener: () => void): () => void;
-  /** Asked before pushes of about this size. A store may refuse them early, to keep room for the tasks that it has. */
-  checkRoom?(bytes: number): RoomVerdict | Promise<RoomVerdict>;
+  /**
+   * Says whether the store has room for pushes of about this size. A store may refuse pushes before it is full, to
+   * keep room for finishing the tasks that it holds.
+   */
+  checkRoom?(bytes: number): RoomRefusal | Promise<RoomRefusal>;
 }
 
-/** Due times that are further off need no call, because every worker's heartbeat learns of them in time. */
+/** A due time that is further off than this needs no wake-up, because every worker's heartbeat learns of it in time. */
 export const DUE_SOON_MS = 5000;
 
-/** Whether a claim could take the task, leaving aside its expiry and its pack. */
-export function isReady({ state, ahead, run }: StoredTask): boolean {
+/** Returns whether a claim could take the task. The caller must still rule out that it has expired or is in a pack. */
+export function isReadyTask({ state, ahead, run }: StoredTask): boolean {
   return state === 'queued' && ahead === undefined && run === undefined;
 }

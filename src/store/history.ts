@@ -1,32 +1,40 @@
-import { MAX_HISTORY } from '../core/limits.js';
-import type { AttemptRecord, TaskError } from '../core/record.js';
+// Adds attempts to a task's history. A history is never changed in place, so tasks that start and end together can
+// share one array. Each function therefore remembers its last result and returns it for the same arguments. Sharing
+// saves memory, and lets the Redis store compare two histories by identity (see `BodyEncoder`).
 
-type History = readonly AttemptRecord[];
+import { MAX_HISTORY } from '../model/limits.js';
+import type { AttemptRecord, TaskError } from '../model/record.js';
 
-// A history is never changed in place, so tasks that start and end together can share one. That spares its
-// memory, and lets the Redis store see at a glance that their records are alike.
-let begun: { before: History | undefined; after: History } | undefined;
-let ended: { before: History; after: History } | undefined;
+type AttemptHistory = readonly AttemptRecord[];
 
+let lastBegun: { before: AttemptHistory | undefined; after: AttemptHistory } | undefined;
+let lastEnded: { before: AttemptHistory; after: AttemptHistory } | undefined;
+
+/** Returns the history with a new attempt at its end. The oldest attempts are dropped to stay within `MAX_HISTORY`. */
 export function beginHistory(
-  before: History | undefined,
+  before: AttemptHistory | undefined,
   attempt: number,
   worker: string,
   now: number,
-): History {
-  const last = begun && begun.before === before ? begun.after.at(-1) : undefined;
-  if (last?.startedAt === now && last.worker === worker && last.attempt === attempt) return begun!.after;
+): AttemptHistory {
+  const last = lastBegun && lastBegun.before === before ? lastBegun.after.at(-1) : undefined;
+  if (last?.startedAt === now && last.worker === worker && last.attempt === attempt) return lastBegun!.after;
   const after = [...(before?.slice(1 - MAX_HISTORY) ?? []), { attempt, worker, startedAt: now }];
-  begun = { before, after };
+  lastBegun = { before, after };
   return after;
 }
 
-export function endHistory(before: History, now: number, error: TaskError | undefined): History {
-  const last = ended?.before === before ? ended.after.at(-1) : undefined;
-  if (last?.finishedAt === now && last.error === error) return ended!.after;
+/** Returns the history with its last attempt marked as finished. */
+export function endHistory(
+  before: AttemptHistory,
+  now: number,
+  error: TaskError | undefined,
+): AttemptHistory {
+  const last = lastEnded?.before === before ? lastEnded.after.at(-1) : undefined;
+  if (last?.finishedAt === now && last.error === error) return lastEnded!.after;
   const { attempt, worker, startedAt } = before.at(-1)!;
-  const entry: AttemptRecord = { attempt, worker, startedAt, finishedAt: Math.max(now, startedAt) };
-  if (error) entry.error = error;
-  ended = { before, after: before.with(-1, entry) };
-  return ended.after;
+  const attemptRecord: AttemptRecord = { attempt, worker, startedAt, finishedAt: Math.max(now, startedAt) };
+  if (error) attemptRecord.error = error;
+  lastEnded = { before, after: before.with(-1, attemptRecord) };
+  return lastEnded.after;
 }

@@ -1,12 +1,12 @@
 import { LRUCache } from 'lru-cache';
-import { append, obtain } from '../core/collections.js';
-import { ignore } from '../core/errors.js';
-import type { JsonText } from '../core/json.js';
-import { LinkedList, type Linked } from '../core/linked-list.js';
-import { countsOf, isFinal, TASK_STATES, type StateCounts, type TaskState } from '../core/record.js';
+import { ignore } from '../model/errors.js';
+import type { JsonText } from '../model/json.js';
+import { countsOf, isFinal, TASK_STATES, type StateCounts, type TaskState } from '../model/record.js';
+import { getOrCreate } from '../util/collections.js';
+import { LinkedList, type LinkedListItem } from '../util/linked-list.js';
 import { ClaimRules, hasExpired, limitAddresses } from './claim-rules.js';
 import {
-  isReady,
+  isReadyTask,
   type ClaimingStore,
   type ClaimRequest,
   type ClaimResult,
@@ -14,8 +14,9 @@ import {
   type TypeClaim,
   type TypeRequest,
 } from './claims.js';
+import { MemoryNotices } from './memory-notices.js';
 import { pageOf } from './positions.js';
-import { RankedSet, type Mark } from './ranked-set.js';
+import { RankedSet, type RankedHandle } from './ranked-set.js';
 import { LocalWakeups } from './ready-listeners.js';
 import type {
   Commit,
@@ -23,7 +24,7 @@ import type {
   Entry,
   EntryAddress,
   EntryWrite,
-  Listener,
+  StoreListener,
   Position,
   StoredTask,
   StoreQuery,
@@ -31,67 +32,75 @@ import type {
   TaskValues,
   TaskWrite,
 } from './store.js';
-import { ALL_TASKS, FOR_WORKERS, concernsWorkers, isTaskTopic, topicOf } from './topics.js';
 import { limitAddress, typeLimitedBy } from './type-limits.js';
 
 export interface MemoryStoreOptions {
-  /** Past this many finished records, the ones that finished first are dropped. */
+  /** Limits the number of finished records. Beyond `max`, the records that finished first are dropped. */
   finished?: { max: number; onEvict(tasks: StoredTask[]): void };
-  /** One table that drops its least recently used entries past `max`. */
+  /** Limits the size of one table. Beyond `max`, its least recently used entries are dropped. */
   bounded?: { table: string; max: number; onEvict(entry: Entry): void };
 }
 
-interface TaskCell extends Linked<TaskCell> {
+/** A task's record and values, with its handles in `#due` and `#ready`. Its links belong to `#finished`. */
+interface MemoryTaskRow extends LinkedListItem<MemoryTaskRow> {
   task: StoredTask;
   inputJson: JsonText;
   outputJson: JsonText | undefined;
-  due: Mark<Cell> | undefined;
-  ready: Mark<TaskCell> | undefined;
+  due: RankedHandle<MemoryRow> | undefined;
+  ready: RankedHandle<MemoryTaskRow> | undefined;
 }
 
-interface EntryCell {
+interface MemoryEntryRow {
   readonly entry: Entry;
-  due: Mark<Cell> | undefined;
+  due: RankedHandle<MemoryRow> | undefined;
 }
 
-type Cell = TaskCell | EntryCell;
-type Table = Map<string, EntryCell> | LRUCache<string, EntryCell>;
+type MemoryRow = MemoryTaskRow | MemoryEntryRow;
+type MemoryTable = Map<string, MemoryEntryRow> | LRUCache<string, MemoryEntryRow>;
 
-const RUNNING = TASK_STATES.indexOf('running');
+const RUNNING_INDEX = TASK_STATES.indexOf('running');
 const newCounts = (): number[] => TASK_STATES.map(() => 0);
-const newReadySet = (): RankedSet<TaskCell> => new RankedSet();
+const newReadySet = (): RankedSet<MemoryTaskRow> => new RankedSet();
 
+/**
+ * The store of local mode. It keeps everything in this process. Commits and claims are atomic because they run
+ * synchronously.
+ */
 export class MemoryStore implements ClaimingStore {
   readonly #options: MemoryStoreOptions;
-  readonly #tasks = new Map<string, TaskCell>();
-  readonly #finished = new LinkedList<TaskCell>();
-  /** By type, in the order of `TASK_STATES`. */
+  readonly #tasks = new Map<string, MemoryTaskRow>();
+  /** The finished tasks, in the order in which they were last written. */
+  readonly #finished = new LinkedList<MemoryTaskRow>();
+  /** For each type, its number of records in each state, in the order of `TASK_STATES`. */
   readonly #counts = new Map<string, number[]>();
-  readonly #tables = new Map<string, Table>();
-  readonly #due = new RankedSet<Cell>();
+  readonly #tables = new Map<string, MemoryTable>();
+  /** The records and entries that have a due time, ranked by that time or by the end of their hold. */
+  readonly #due = new RankedSet<MemoryRow>();
   /**
-   * Successes mostly fall due in the order of `#finished`, so they get their marks in `#due` only when their time
-   * has come. This is the first of them that has none, and the due time of the last.
+   * A task that has succeeded is due when its retention ends, so such tasks mostly fall due in the order of
+   * `#finished`. To save work, they are *unindexed*: they are added to `#due` only when their time has come. This is
+   * the first unindexed task in `#finished`.
    */
-  #firstUnmarked: TaskCell | undefined;
-  #lastUnmarkedDueAt = 0;
-  /** By type, the tasks that a claim can take, in the order in which it takes them. */
-  readonly #ready = new Map<string, RankedSet<TaskCell>>();
+  #firstUnindexed: MemoryTaskRow | undefined;
+  /** The due time of the last unindexed task. A task that is due earlier than this must go into `#due` at once. */
+  #lastUnindexedDueAt = 0;
+  /** For each type, the tasks that a claim can take, in the order in which a claim takes them. */
+  readonly #ready = new Map<string, RankedSet<MemoryTaskRow>>();
   readonly #wakeups = new LocalWakeups();
-  readonly #listeners = new Map<string, Set<Listener>>();
+  readonly #notices = new MemoryNotices();
 
   constructor(options: MemoryStoreOptions = {}) {
     this.#options = options;
     const { bounded } = options;
     if (!bounded) return;
-    const table = new LRUCache<string, EntryCell>({
-      // `max` would allocate room for all of them at once.
+    const table = new LRUCache<string, MemoryEntryRow>({
+      // The cache's option `max` would allocate room for all entries at once, so each entry gets a size of 1.
       maxSize: bounded.max,
       sizeCalculation: () => 1,
-      disposeAfter: (cell, _key, reason) => {
+      disposeAfter: (row, _key, reason) => {
         if (reason !== 'evict') return;
-        this.#due.remove(cell.due);
-        bounded.onEvict(cell.entry);
+        this.#due.remove(row.due);
+        bounded.onEvict(row.entry);
       },
     });
     this.#tables.set(bounded.table, table);
@@ -111,19 +120,19 @@ export class MemoryStore implements ClaimingStore {
     return this.#wakeups.once(type, listener);
   }
 
-  /** No other process uses this store, and this one knows its own due times. */
+  /** Never calls the listener. Only this process uses the store, and it knows the due times that it has written. */
   onceDueSoon(): () => void {
     return ignore;
   }
 
   async read(ids: readonly string[], values?: 'input' | 'all'): Promise<(TaskValues | undefined)[]> {
     return ids.map((id) => {
-      const cell = this.#tasks.get(id);
+      const row = this.#tasks.get(id);
       return (
-        cell && {
-          task: cell.task,
-          inputJson: values && cell.inputJson,
-          outputJson: values === 'all' ? cell.outputJson : undefined,
+        row && {
+          task: row.task,
+          inputJson: values && row.inputJson,
+          outputJson: values === 'all' ? row.outputJson : undefined,
         }
       );
     });
@@ -142,7 +151,7 @@ export class MemoryStore implements ClaimingStore {
     const copy = new Map<string, StateCounts>();
     for (const [type, counts] of this.#counts) {
       if (counts.some((count) => count > 0)) copy.set(type, countsOf(counts));
-      else this.#forget(type);
+      else this.#forgetType(type);
     }
     return copy;
   }
@@ -161,41 +170,33 @@ export class MemoryStore implements ClaimingStore {
   }
 
   async listEntries(table: string): Promise<Entry[]> {
-    return Array.from(this.#tables.get(table)?.values() ?? [], (cell) => cell.entry);
+    return Array.from(this.#tables.get(table)?.values() ?? [], (row) => row.entry);
   }
 
   async takeDue(now: number, holdUntil: number, limit: number): Promise<Due> {
     const tasks: string[] = [];
     const entries: EntryAddress[] = [];
-    for (
-      let count = 0;
-      count < limit && this.#firstUnmarked && this.#firstUnmarked.task.dueAt! <= now;
-      count++
-    ) {
-      const cell = this.#firstUnmarked;
-      this.#setDue(cell, cell.task.dueAt, cell.task.order);
-      this.#passUnmarked();
+    // Unindexed tasks whose time has come are added to `#due` first, so that the next loop finds them.
+    for (let count = 0; count < limit; count++) {
+      const row = this.#firstUnindexed;
+      if (!row || row.task.dueAt! > now) break;
+      this.#setDue(row, row.task.dueAt, row.task.order);
+      this.#advanceFirstUnindexed();
     }
-    let mark = this.#due.first();
-    for (let taken = 0; taken < limit && mark && mark.rank <= now; taken++) {
-      const cell = mark.item!;
-      if ('task' in cell) tasks.push(cell.task.id);
-      else entries.push({ table: cell.entry.table, key: cell.entry.key });
-      this.#setDue(cell, holdUntil, mark.order);
-      mark = this.#due.first();
+    let handle = this.#due.first();
+    for (let taken = 0; taken < limit && handle && handle.rank <= now; taken++) {
+      const row = handle.item!;
+      if ('task' in row) tasks.push(row.task.id);
+      else entries.push({ table: row.entry.table, key: row.entry.key });
+      this.#setDue(row, holdUntil, handle.order);
+      handle = this.#due.first();
     }
-    const nextAt = Math.min(mark?.rank ?? Infinity, this.#firstUnmarked?.task.dueAt ?? Infinity);
+    const nextAt = Math.min(handle?.rank ?? Infinity, this.#firstUnindexed?.task.dueAt ?? Infinity);
     return { tasks, entries, nextAt: nextAt === Infinity ? undefined : nextAt };
   }
 
-  subscribe(topic: string, listener: Listener): Subscription {
-    const listeners = obtain(this.#listeners, topic, () => new Set());
-    listeners.add(listener);
-    return {
-      close: () => {
-        if (listeners.delete(listener) && listeners.size === 0) this.#listeners.delete(topic);
-      },
-    };
+  subscribe(topic: string, listener: StoreListener): Subscription {
+    return this.#notices.subscribe(topic, listener);
   }
 
   isReady(): boolean {
@@ -203,63 +204,70 @@ export class MemoryStore implements ClaimingStore {
   }
 
   async close(): Promise<void> {
-    this.#listeners.clear();
+    this.#notices.close();
   }
 
+  /** Applies a commit. Returns false, and writes nothing, if the commit conflicts. */
   #apply({ revision, tasks, entries }: Commit): boolean {
-    const cells: (TaskCell | undefined)[] = [];
+    const rows: (MemoryTaskRow | undefined)[] = [];
     for (const { id, before } of tasks) {
-      const cell = this.#tasks.get(id);
-      if (cell?.task.revision !== before?.revision) return false;
-      cells.push(cell);
+      const row = this.#tasks.get(id);
+      if (row?.task.revision !== before?.revision) return false;
+      rows.push(row);
     }
     for (const write of entries) {
       if (write.expect !== undefined && write.expect !== (this.#entry(write)?.revision ?? null)) return false;
     }
-    tasks.forEach((write, index) => this.#writeTask(cells[index], write));
+    tasks.forEach((write, index) => this.#writeTask(rows[index], write));
     for (const write of entries) if (!write.checkOnly) this.#writeEntry(write, revision);
-    if (this.#listeners.size > 0) this.#notify(tasks);
-    this.#wake(tasks, entries);
+    this.#notices.publish(tasks);
+    this.#wakeTypes(tasks, entries);
     this.#evictFinished();
     return true;
   }
 
   #claim(wanted: TypeRequest, rules: ClaimRules, { now, revision }: ClaimRequest): TypeClaim {
     const { type, only } = wanted;
-    const cells: TaskCell[] = [];
+    const rows: MemoryTaskRow[] = [];
     if (only === undefined) {
-      const [ready, count] = [this.#ready.get(type), rules.candidatesFor(wanted)];
-      // An expired task stays out of the set, since the timekeeper is about to fail it.
-      for (let cell; cells.length < count && (cell = ready?.shift());)
-        if (!hasExpired(cell.task, now)) cells.push(cell);
+      const ready = this.#ready.get(type);
+      const count = rules.candidatesFor(wanted);
+      while (rows.length < count) {
+        const row = ready?.shift();
+        if (!row) break;
+        // An expired task is not put back into the set, because the timekeeper is about to fail it.
+        if (!hasExpired(row.task, now)) rows.push(row);
+      }
     } else {
-      const cell = this.#tasks.get(only);
-      if (cell?.task.type === type && isReady(cell.task) && !hasExpired(cell.task, now)) cells.push(cell);
+      const row = this.#tasks.get(only);
+      if (row?.task.type === type && isReadyTask(row.task) && !hasExpired(row.task, now)) rows.push(row);
     }
     const { tasks, window, ...rest } = rules.select(
       wanted,
-      cells.map((cell) => cell.task),
+      rows.map((row) => row.task),
       {
         entries: limitAddresses(type).map((address) => this.#entry(address)?.value),
-        running: this.#counts.get(type)?.[RUNNING] ?? 0,
+        running: this.#counts.get(type)?.[RUNNING_INDEX] ?? 0,
       },
     );
-    for (const cell of cells.slice(tasks.length)) this.#setReady(cell);
+    // The candidates that were not chosen go back into the set of ready tasks.
+    for (const row of rows.slice(tasks.length)) this.#setReady(row);
     const writes = tasks.map((before): TaskWrite => ({ id: before.id, before, after: rules.begin(before) }));
-    writes.forEach((write, index) => this.#writeTask(cells[index], write));
+    writes.forEach((write, index) => this.#writeTask(rows[index], write));
     if (window) this.#writeEntry(window, revision);
-    if (this.#listeners.size > 0) this.#notify(writes);
+    this.#notices.publish(writes);
     if (rest.stop === 'more') this.#wakeups.wake(type);
     else if (only === undefined) this.#wakeups.clear(type);
-    const claimed = writes.map(({ after }, index) => ({ task: after!, inputJson: cells[index]!.inputJson }));
+    const claimed = writes.map(({ after }, index) => ({ task: after!, inputJson: rows[index]!.inputJson }));
     return { type, tasks: claimed, ...rest };
   }
 
-  /** Wakes the types that have a new ready task, a freed place under their cap, or other limits. */
-  #wake(tasks: readonly TaskWrite[], entries: readonly EntryWrite[]): void {
-    const [ready, freed] = [new Set<string>(), new Set<string>()];
+  /** Wakes each type that has a new ready task, new room under its concurrency limit, or a changed limit or pause. */
+  #wakeTypes(tasks: readonly TaskWrite[], entries: readonly EntryWrite[]): void {
+    const ready = new Set<string>();
+    const freed = new Set<string>();
     for (const { before, after } of tasks) {
-      if (after && isReady(after)) ready.add(after.type);
+      if (after && isReadyTask(after)) ready.add(after.type);
       else if (before?.state === 'running' && after?.state !== 'running') freed.add(before.type);
     }
     for (const type of freed) if (this.#entry(limitAddress('limits', type))) ready.add(type);
@@ -270,16 +278,17 @@ export class MemoryStore implements ClaimingStore {
     for (const type of ready) this.#wakeups.wake(type);
   }
 
-  #setReady(cell: TaskCell): void {
-    const { task } = cell;
-    this.#ready.get(task.type)?.remove(cell.ready);
+  /** Adds the task to its type's set of ready tasks, or removes it, as its record requires. */
+  #setReady(row: MemoryTaskRow): void {
+    const { task } = row;
+    this.#ready.get(task.type)?.remove(row.ready);
     const rank = task.priority ? -task.priority : 0;
-    cell.ready = isReady(task)
-      ? obtain(this.#ready, task.type, newReadySet).add(cell, rank, task.order)
+    row.ready = isReadyTask(task)
+      ? getOrCreate(this.#ready, task.type, newReadySet).add(row, rank, task.order)
       : undefined;
   }
 
-  #forget(type: string): void {
+  #forgetType(type: string): void {
     this.#counts.delete(type);
     this.#ready.delete(type);
     this.#wakeups.clear(type);
@@ -289,99 +298,80 @@ export class MemoryStore implements ClaimingStore {
     return this.#tables.get(table)?.get(key)?.entry;
   }
 
-  #writeTask(cell: TaskCell | undefined, { id, after, inputJson, outputJson }: TaskWrite): void {
-    const before = cell?.task;
+  /** Writes or deletes a record, and updates every index. `row` is undefined if the task is new. */
+  #writeTask(row: MemoryTaskRow | undefined, { id, after, inputJson, outputJson }: TaskWrite): void {
+    const before = row?.task;
     if (before?.table !== undefined && before.table !== after?.table) this.#tables.delete(before.table);
-    this.#count(before, -1);
-    this.#count(after, 1);
-    if (cell && cell === this.#firstUnmarked) this.#passUnmarked();
-    if (cell && isFinal(cell.task.state)) this.#finished.remove(cell);
-    if (cell?.ready) this.#ready.get(cell.task.type)?.remove(cell.ready);
+    this.#addToCount(before, -1);
+    this.#addToCount(after, 1);
+    if (row && row === this.#firstUnindexed) this.#advanceFirstUnindexed();
+    if (row && isFinal(row.task.state)) this.#finished.remove(row);
+    if (row?.ready) this.#ready.get(row.task.type)?.remove(row.ready);
     if (!after) {
-      if (!cell) return;
-      this.#due.remove(cell.due);
+      if (!row) return;
+      this.#due.remove(row.due);
       this.#tasks.delete(id);
       return;
     }
-    if (!cell)
-      this.#tasks.set(
-        id,
-        (cell = {
-          task: after,
-          inputJson: '',
-          outputJson,
-          due: undefined,
-          ready: undefined,
-          older: undefined,
-          newer: undefined,
-        }),
-      );
-    cell.task = after;
-    cell.inputJson = inputJson ?? cell.inputJson;
-    cell.outputJson = after.state === 'succeeded' ? (outputJson ?? cell.outputJson) : undefined;
-    if (after.dueAt !== before?.dueAt || !cell.due) this.#setTaskDue(cell);
-    if (after.state === 'queued') this.#setReady(cell);
-    else cell.ready = undefined;
-    if (isFinal(after.state)) this.#finished.add(cell);
+    if (!row) {
+      row = {
+        task: after,
+        inputJson: '',
+        outputJson,
+        due: undefined,
+        ready: undefined,
+        older: undefined,
+        newer: undefined,
+      };
+      this.#tasks.set(id, row);
+    }
+    row.task = after;
+    row.inputJson = inputJson ?? row.inputJson;
+    row.outputJson = after.state === 'succeeded' ? (outputJson ?? row.outputJson) : undefined;
+    if (after.dueAt !== before?.dueAt || !row.due) this.#setTaskDue(row);
+    if (after.state === 'queued') this.#setReady(row);
+    else row.ready = undefined;
+    if (isFinal(after.state)) this.#finished.add(row);
   }
 
   #writeEntry({ table, key, value, dueAt }: EntryWrite, revision: string): void {
-    const cells = obtain(this.#tables, table, () => new Map<string, EntryCell>());
-    this.#due.remove(cells.get(key)?.due);
+    const rows = getOrCreate(this.#tables, table, () => new Map<string, MemoryEntryRow>());
+    this.#due.remove(rows.get(key)?.due);
     if (value === undefined) {
-      cells.delete(key);
+      rows.delete(key);
       return;
     }
-    const cell: EntryCell = { entry: { table, key, value, revision, dueAt }, due: undefined };
-    this.#setDue(cell, dueAt, 0);
-    cells.set(key, cell);
+    const row: MemoryEntryRow = { entry: { table, key, value, revision, dueAt }, due: undefined };
+    this.#setDue(row, dueAt, 0);
+    rows.set(key, row);
   }
 
-  #setTaskDue(cell: TaskCell): void {
-    const { state, dueAt, order } = cell.task;
-    const isInOrder = state === 'succeeded' && dueAt !== undefined && dueAt >= this.#lastUnmarkedDueAt;
-    this.#setDue(cell, isInOrder ? undefined : dueAt, order);
+  /** Adds the task to `#due`, unless it can stay unindexed (see `#firstUnindexed`). */
+  #setTaskDue(row: MemoryTaskRow): void {
+    const { state, dueAt, order } = row.task;
+    const isInOrder = state === 'succeeded' && dueAt !== undefined && dueAt >= this.#lastUnindexedDueAt;
+    this.#setDue(row, isInOrder ? undefined : dueAt, order);
     if (!isInOrder) return;
-    this.#firstUnmarked ??= cell;
-    this.#lastUnmarkedDueAt = dueAt;
+    this.#firstUnindexed ??= row;
+    this.#lastUnindexedDueAt = dueAt;
   }
 
-  #passUnmarked(): void {
-    let cell = this.#firstUnmarked!.newer;
-    while (cell && (cell.due || cell.task.dueAt === undefined)) cell = cell.newer;
-    this.#firstUnmarked = cell;
-    if (!cell) this.#lastUnmarkedDueAt = 0;
+  /** Moves `#firstUnindexed` on to the next finished task that has a due time and is not in `#due`. */
+  #advanceFirstUnindexed(): void {
+    let row = this.#firstUnindexed!.newer;
+    while (row && (row.due || row.task.dueAt === undefined)) row = row.newer;
+    this.#firstUnindexed = row;
+    if (!row) this.#lastUnindexedDueAt = 0;
   }
 
-  #setDue(cell: Cell, at: number | undefined, order: number): void {
-    this.#due.remove(cell.due);
-    cell.due = at === undefined ? undefined : this.#due.add(cell, at, order);
+  #setDue(row: MemoryRow, at: number | undefined, order: number): void {
+    this.#due.remove(row.due);
+    row.due = at === undefined ? undefined : this.#due.add(row, at, order);
   }
 
-  #count(task: StoredTask | undefined, step: number): void {
+  #addToCount(task: StoredTask | undefined, step: number): void {
     if (task && !task.hidden)
-      obtain(this.#counts, task.type, newCounts)[TASK_STATES.indexOf(task.state)]! += step;
-  }
-
-  #notify(writes: readonly TaskWrite[]): void {
-    const notices = new Map<string, TaskValues[]>();
-    const hearsAll = this.#listeners.has(ALL_TASKS);
-    // Consecutive writes mostly have one topic. `changes` is absent while nobody listens to it.
-    let last: { topic?: string; changes?: TaskValues[] } = {};
-    for (const write of writes) {
-      const topic = topicOf(write);
-      if (topic !== last.topic) {
-        const isHeard = topic !== undefined && (hearsAll || this.#listeners.has(topic));
-        last = { topic, changes: isHeard ? obtain(notices, topic, (): TaskValues[] => []) : undefined };
-      }
-      last.changes?.push({ task: write.after!, outputJson: write.outputJson });
-      if (concernsWorkers(write)) append(notices, FOR_WORKERS, { task: write.after! });
-    }
-    for (const [topic, changes] of notices) {
-      for (const listener of this.#listeners.get(topic) ?? []) listener.changed(changes);
-      if (!isTaskTopic(topic)) continue;
-      for (const listener of this.#listeners.get(ALL_TASKS) ?? []) listener.changed(changes);
-    }
+      getOrCreate(this.#counts, task.type, newCounts)[TASK_STATES.indexOf(task.state)]! += step;
   }
 
   #evictFinished(): void {
@@ -389,9 +379,9 @@ export class MemoryStore implements ClaimingStore {
     if (!finished || this.#finished.size <= finished.max) return;
     const evicted: StoredTask[] = [];
     while (this.#finished.size > finished.max) {
-      const cell = this.#finished.oldest!;
-      evicted.push(cell.task);
-      this.#writeTask(cell, { id: cell.task.id });
+      const row = this.#finished.oldest!;
+      evicted.push(row.task);
+      this.#writeTask(row, { id: row.task.id });
     }
     finished.onEvict(evicted);
   }

@@ -1,49 +1,56 @@
 import TinyQueue from 'tinyqueue';
-import { LinkedList, type Linked } from '../core/linked-list.js';
+import { LinkedList, type LinkedListItem } from '../util/linked-list.js';
 
-export interface Mark<T> extends Linked<Mark<T>> {
+/** An item's position in a `RankedSet`. The caller keeps the handle in order to remove the item later. */
+export interface RankedHandle<T> extends LinkedListItem<RankedHandle<T>> {
   readonly rank: number;
   readonly order: number;
   readonly isInHeap: boolean;
-  /** Cleared on removal, so that a dead mark keeps nothing else alive. */
+  /** Cleared on removal, so that a handle that stays in the heap does not keep its item from being collected. */
   item: T | undefined;
 }
 
-const lowestFirst = <T>(a: Mark<T>, b: Mark<T>): number => a.rank - b.rank || a.order - b.order;
+const lowestFirst = <T>(a: RankedHandle<T>, b: RankedHandle<T>): number =>
+  a.rank - b.rank || a.order - b.order;
 
 /**
- * Items by rank and then by order, the lowest first. Most arrive in that order and go to the end of a list. The
- * others go into a heap, where removal only marks them; the heap is rebuilt once most of it is dead.
+ * A priority queue that sorts items by rank and then by order, the lowest first, and can remove any item.
+ *
+ * Most items arrive already sorted, and are appended to a linked list in constant time. The others go into a heap.
+ * Removing an item from the heap only clears its handle, and the heap is rebuilt once most of its handles are cleared.
  */
 export class RankedSet<T> {
-  readonly #list = new LinkedList<Mark<T>>();
-  #heap = new TinyQueue<Mark<T>>([], lowestFirst);
+  readonly #list = new LinkedList<RankedHandle<T>>();
+  #heap = new TinyQueue<RankedHandle<T>>([], lowestFirst);
   #liveInHeap = 0;
 
-  add(item: T, rank: number, order: number): Mark<T> {
+  add(item: T, rank: number, order: number): RankedHandle<T> {
     const last = this.#list.newest;
     const isInHeap = last !== undefined && (rank - last.rank || order - last.order) < 0;
-    const mark: Mark<T> = { rank, order, isInHeap, item, older: undefined, newer: undefined };
+    const handle: RankedHandle<T> = { rank, order, isInHeap, item, older: undefined, newer: undefined };
     if (isInHeap) {
-      this.#heap.push(mark);
+      this.#heap.push(handle);
       this.#liveInHeap++;
     } else {
-      this.#list.add(mark);
+      this.#list.add(handle);
     }
-    return mark;
+    return handle;
   }
 
-  remove(mark: Mark<T> | undefined): void {
-    if (mark?.item === undefined) return;
-    mark.item = undefined;
-    if (!mark.isInHeap) return this.#list.remove(mark);
-    if (this.#heap.length > 2 * --this.#liveInHeap + 64) {
+  /** Removes an item. It does nothing if the item has been removed already. */
+  remove(handle: RankedHandle<T> | undefined): void {
+    if (handle?.item === undefined) return;
+    handle.item = undefined;
+    if (!handle.isInHeap) return this.#list.remove(handle);
+    this.#liveInHeap--;
+    if (this.#heap.length > 2 * this.#liveInHeap + 64) {
       const living = this.#heap.data.filter((other) => other.item !== undefined);
       this.#heap = new TinyQueue(living, lowestFirst);
     }
   }
 
-  first(): Mark<T> | undefined {
+  /** Returns the handle of the first item, which stays in the set. */
+  first(): RankedHandle<T> | undefined {
     while (this.#heap.length > 0 && this.#heap.peek()!.item === undefined) this.#heap.pop();
     const listed = this.#list.oldest;
     const heaped = this.#heap.peek();
@@ -52,9 +59,9 @@ export class RankedSet<T> {
 
   /** Removes and returns the first item. */
   shift(): T | undefined {
-    const mark = this.first();
-    const item = mark?.item;
-    this.remove(mark);
+    const handle = this.first();
+    const item = handle?.item;
+    this.remove(handle);
     return item;
   }
 }

@@ -1,7 +1,9 @@
-import { obtain } from '../core/collections.js';
+// Keeps the listeners of `ClaimingStore.onceReady`, which are the idle workers that wait for tasks of a type.
+
+import { getOrCreate } from '../util/collections.js';
 import type { ReadyListener } from './claims.js';
 
-/** The listeners of `onceReady`, by type. Each event calls the one that has waited longest. */
+/** The waiting listeners, by type. Each wake-up calls and removes the listener that has waited longest. */
 export class ReadyListeners {
   readonly #byType = new Map<string, Set<{ listener: ReadyListener }>>();
 
@@ -13,17 +15,17 @@ export class ReadyListeners {
     return this.#byType.has(type);
   }
 
-  /** Returns the function that removes the listener. */
+  /** Adds a listener, and returns the function that removes it. */
   add(type: string, listener: ReadyListener): () => void {
-    const waiting = obtain(this.#byType, type, () => new Set());
-    const entry = { listener };
-    waiting.add(entry);
+    const waiting = getOrCreate(this.#byType, type, () => new Set());
+    const registration = { listener };
+    waiting.add(registration);
     return () => {
-      if (waiting.delete(entry) && waiting.size === 0) this.#byType.delete(type);
+      if (waiting.delete(registration) && waiting.size === 0) this.#byType.delete(type);
     };
   }
 
-  /** Returns false if the type has no listener. */
+  /** Calls one listener of the type. Returns false if the type has no listener. */
   wakeOne(type: string, hasPacks?: boolean): boolean {
     const waiting = this.#byType.get(type);
     if (!waiting) return false;
@@ -35,24 +37,25 @@ export class ReadyListeners {
   }
 }
 
-/** The same within one process. An event that finds no listener is kept for the next one. */
+/** Delivers wake-ups within one process. A wake-up that finds no listener is kept for the type's next listener. */
 export class LocalWakeups {
   readonly #listeners = new ReadyListeners();
-  readonly #unheard = new Set<string>();
+  /** The types that have a wake-up which no listener has received yet. */
+  readonly #pendingTypes = new Set<string>();
 
   once(type: string, listener: ReadyListener): () => void {
     const remove = this.#listeners.add(type, listener);
-    // The caller must have the function that removes the listener before it is called.
-    if (this.#unheard.delete(type)) queueMicrotask(() => this.wake(type));
+    // A kept wake-up is delivered in a microtask, so that the caller has `remove` before its listener runs.
+    if (this.#pendingTypes.delete(type)) queueMicrotask(() => this.wake(type));
     return remove;
   }
 
   wake(type: string): void {
-    if (!this.#listeners.wakeOne(type)) this.#unheard.add(type);
+    if (!this.#listeners.wakeOne(type)) this.#pendingTypes.add(type);
   }
 
-  /** Drops a kept event, once a claim has found that nothing more can start. */
+  /** Drops the type's kept wake-up. A store calls this when a claim makes the wake-up needless. */
   clear(type: string): void {
-    this.#unheard.delete(type);
+    this.#pendingTypes.delete(type);
   }
 }

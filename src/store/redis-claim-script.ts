@@ -1,38 +1,54 @@
-import { ID_PREFIX_LENGTH } from '../core/ids.js';
+// The Lua script that applies a commit and then claims tasks. It implements the contract in `claims.ts`, as
+// `claim-rules.ts` does in TypeScript. It edits records as text, so it must change whenever `redis-format.ts` does.
+//
+// The script is put together at the end of this file. Its parts use the locals of `APPLY_COMMIT`, and the fields of
+// the request, which `COMMIT_AND_CLAIM` unpacks into locals.
+
+import { ID_PREFIX_LENGTH } from '../util/ids.js';
 import { APPLY_COMMIT } from './redis-commit-script.js';
-import { ORDER_DIGITS, SET_ASIDE } from './redis-format.js';
+import { ORDER_DIGITS, SET_ASIDE_OFFSET } from './redis-format.js';
 import { REVISION_LENGTH } from './store.js';
 
-// The contract of `claims.ts` in Lua. It runs behind the commit, in the same script.
-
-/** The most tasks that one claim finds not to be ready and moves out of the way. */
+/** A claim stops scanning a type once it has skipped this many tasks that are not ready, so that it stays short. */
 const MAX_SKIPPED = 1000;
+/** A type's claimed inputs are returned as one string if none of them has more bytes than this. */
 const MAX_JOINED_LENGTH = 512;
+/** The position of the body in a record. Lua counts from 1. */
 const BODY_START = REVISION_LENGTH + ORDER_DIGITS + 1;
 
-/** Reads and edits a record's body as text, because decoding and encoding it would change numbers and order. */
-const RECORDS = String.raw`
+/**
+ * The functions that read and edit a record's body. They edit it as text, because decoding and encoding it with cjson
+ * would round its numbers and reorder its fields.
+ */
+const RECORD_FUNCTIONS = String.raw`
 local match, gsub, format = string.match, string.gsub, string.format
 
--- Takes a body apart, or gives false if it is not queued. Its state begins at the position 'from'.
-local function parse(body, from)
-  local created = match(body, '^1,([^,]+),0%]$', from)
-  if created then return { created = created, attempts = 0, history = '', tail = ']', others = NONE } end
-  -- Without escapes no string holds a quote, nor half a surrogate pair, which cjson refuses.
-  local bare = string.find(body, '\\', 1, true) and gsub(body, '\\.', '__') or body
-  local row = cjson.decode(bare)
+-- Takes the body of a queued task apart. Returns false if the task is not queued, which is state 1.
+-- The body is the JSON array [type, state, createdAt, attempts, pack, history, dueAt, finishedAt, keepUntil, others],
+-- and its state is at the position 'stateAt'. In the result, 'created' and 'history' are pieces of the body's text,
+-- and 'tail' is the text that follows dueAt.
+local function parseQueuedBody(body, stateAt)
+  -- The body of a new task without options ends after its attempts, and needs no decoding.
+  local created = match(body, '^1,([^,]+),0%]$', stateAt)
+  if created then return { created = created, attempts = 0, history = '', tail = ']', others = EMPTY } end
+  -- Each escape is masked with text of the same length, so that positions stay valid for the body. After that no
+  -- string holds a quote, nor half of a surrogate pair, which cjson would refuse.
+  local masked = string.find(body, '\\', 1, true) and gsub(body, '\\.', '__') or body
+  local row = cjson.decode(masked)
   if row[2] ~= 1 then return false end
-  local task = { attempts = row[4], history = '', others = type(row[10]) == 'table' and row[10] or NONE }
-  task.packed, task.timed = type(row[5]) == 'string', type(row[7]) == 'number'
-  local function skipValue(at) return match(bare, '^,[^,%]]+()', at) or at end
+  local task = { attempts = row[4], history = '', others = type(row[10]) == 'table' and row[10] or EMPTY }
+  task.packed, task.hasDueAt = type(row[5]) == 'string', type(row[7]) == 'number'
+  -- Returns the position after the comma and the simple value at 'at'. At the end of the array it returns 'at'.
+  local function skipValue(at) return match(masked, '^,[^,%]]+()', at) or at end
   local at
-  task.created, at = match(bare, '^1,([^,]+),[^,%]]+()', from)
+  task.created, at = match(masked, '^1,([^,]+),[^,%]]+()', stateAt)
   at = skipValue(at)
   if type(row[6]) == 'table' then
-    bare = gsub(bare, '"[^"]*"', function(text) return string.rep('_', #text) end)
-    local after = match(bare, '^,%b[]()', at)
-    if #row[6] > 0 then task.history = sub(body, at + 2, after - 2) .. ',' end
-    at = after
+    -- The history ends at its matching bracket. Strings are masked first, because they may hold brackets.
+    masked = gsub(masked, '"[^"]*"', function(text) return string.rep('_', #text) end)
+    local afterHistory = match(masked, '^,%b[]()', at)
+    if #row[6] > 0 then task.history = sub(body, at + 2, afterHistory - 2) .. ',' end
+    at = afterHistory
   else
     at = skipValue(at)
   end
@@ -40,15 +56,19 @@ local function parse(body, from)
   return task
 end
 
-local function runningBody(task, from, base)
-  local createdAt, attempt = tonumber(base) + tonumber(task.created), task.attempts + 1
+-- Returns the body that a parsed task has after the claim. It has state 2, which is running, one more attempt, the
+-- token, one more item in its history and the request's due time. 'orderBase' is the millisecond of the task's order.
+local function runningBody(task, stateAt, orderBase)
+  local createdAt, attempt = tonumber(orderBase) + tonumber(task.created), task.attempts + 1
   local startedAt = math.max(now, task.others.readyAt or 0)
-  local due = dueAt and ',' .. (dueAt - createdAt) or task.tail == ']' and '' or ',null'
-  return sub(task.body, 1, from - 1) .. '2,' .. task.created .. ',' .. attempt .. ',"' .. token .. '",[' ..
-    task.history .. '[' .. attempt .. ',' .. workerJson .. ',' .. (startedAt - createdAt) .. ']]' .. due .. task.tail
+  local dueText = dueAt and ',' .. (dueAt - createdAt) or task.tail == ']' and '' or ',null'
+  return sub(task.body, 1, stateAt - 1) .. '2,' .. task.created .. ',' .. attempt .. ',"' .. token .. '",[' ..
+    task.history .. '[' .. attempt .. ',' .. workerJson .. ',' .. (startedAt - createdAt) .. ']]' .. dueText ..
+    task.tail
 end
 
--- The start of an id that names its channel. JavaScript counts a character of four bytes as two.
+-- Returns the prefix of an id, which names the channel of the task's notices. It must be the prefix that JavaScript
+-- finds. JavaScript counts a character of four bytes as two, and replaces half of such a character with U+FFFD.
 local function prefixOf(id)
   local prefix = sub(id, 1, ${ID_PREFIX_LENGTH})
   if not string.find(prefix, '[\128-\255]') then return prefix end
@@ -63,89 +83,106 @@ local function prefixOf(id)
 end
 `;
 
-/** Chooses a type's tasks and prepares every write. It writes nothing itself. */
-const SELECT = String.raw`
--- Some servers and ACLs refuse TIME in a script, and the worker's clock must then do.
+/**
+ * The functions that choose one type's tasks and prepare every write. They write nothing themselves, so an error in
+ * them leaves no claim half made.
+ */
+const PLAN_FUNCTIONS = String.raw`
+-- Returns Redis's time in milliseconds. Some servers and ACLs refuse TIME in a script; it then returns the request's.
 local function serverTime()
   local time = redis.pcall('TIME')
   return time[1] and time[1] * 1000 + math.floor(time[2] / 1000) or now
 end
 
--- How many tasks the type's limits let start. Where it gives none, the second value is why.
-local function allowance(claim)
-  local found = call('HMGET', limits, 'limits:' .. claim.type, 'pause:' .. claim.type, 'window:' .. claim.type)
-  if found[2] then return 0, 'paused' end
-  if not found[1] then return math.huge end
+-- Returns how many tasks the type's limits allow to start. For a type that is paused, or ceded to old workers, it also
+-- returns that reason. For a type with a rate limit, it leaves the current window in 'claim.window'.
+local function allowedByLimits(claim)
+  local entries =
+    call('HMGET', limitsTable, 'limits:' .. claim.type, 'pause:' .. claim.type, 'window:' .. claim.type)
+  if entries[2] then return 0, 'paused' end
+  if not entries[1] then return math.huge end
+  -- These entries have no due time, so the value follows the revision and a colon.
   local function valueOf(entry) return cjson.decode(sub(entry, ${REVISION_LENGTH + 2})) end
-  local rules = valueOf(found[1])
-  if rules.ceded then return 0, 'ceded' end
-  local allowed = rules.concurrency and rules.concurrency - call('ZCARD', claim.running) or math.huge
-  if not rules.rateLimit then return allowed end
+  local limits = valueOf(entries[1])
+  if limits.ceded then return 0, 'ceded' end
+  local allowed = limits.concurrency and limits.concurrency - call('ZCARD', claim.running) or math.huge
+  if not limits.rateLimit then return allowed end
   local time = serverTime()
-  local window = found[3] and valueOf(found[3])
-  if not window or time >= window.startedAt + rules.rateLimit.perMs then
+  local window = entries[3] and valueOf(entries[3])
+  if not window or time >= window.startedAt + limits.rateLimit.perMs then
     window = { startedAt = time, claimedAt = now, used = 0 }
   end
-  window.left, window.endsIn = rules.rateLimit.max - window.used, window.startedAt + rules.rateLimit.perMs - time
+  window.left, window.endsIn = limits.rateLimit.max - window.used, window.startedAt + limits.rateLimit.perMs - time
   claim.window = window
   return math.min(allowed, window.left)
 end
 
-local function choose(claim, max, multipleOf, only, allowed)
+-- Chooses the tasks to claim, and puts them into 'claim.ids', 'claim.orders' and 'claim.tasks'.
+-- Returns the reason why it stopped.
+local function chooseTasks(claim, max, multipleOf, only, allowed)
   local ids, orders, tasks, count = claim.ids, claim.orders, claim.tasks, 0
-  local stop, last, lastBody
-  local function consider(id, record, member)
+  local stop, lastTask, lastBody
+  -- Takes one task, skips it or stops at it. 'priorityMember' is given for a task that was found in the priority set.
+  local function consider(id, record, priorityMember)
     local body = record and sub(record, ${BODY_START})
+    -- Tasks that were pushed together mostly have the same body, which is then parsed only once.
     if body ~= lastBody then
-      last, lastBody = body and parse(body, claim.from), body
-      if last then last.body = body end
+      lastTask, lastBody = body and parseQueuedBody(body, claim.stateAt), body
+      if lastTask then lastTask.body = body end
     end
-    local task, order = last, record and sub(record, ${REVISION_LENGTH + 1}, ${BODY_START - 1})
+    local task, order = lastTask, record and sub(record, ${REVISION_LENGTH + 1}, ${BODY_START - 1})
     local others = task and task.others
     local isReady = task and not (others.ahead or others.run or (others.expiresAt or math.huge) <= now)
-    if not isReady or (member and member ~= order .. id) then
-      if not only then table.insert(claim.skipped, { id = id, member = member, order = task and order }) end
+    -- A member with another order is left over from an earlier task that had the same id.
+    if not isReady or (priorityMember and priorityMember ~= order .. id) then
+      if not only then table.insert(claim.skipped, { id = id, member = priorityMember, order = task and order }) end
       return
     end
     local isSuspect = not only and (others.redeliveries or 0) >= math.max(1, suspectAfter)
     if not stop then
       if task.packed then stop = 'packed'
       elseif count >= allowed then stop = 'limited'
-      elseif count >= max or (inputRoom <= 0 and count % multipleOf == 0) then stop = 'more'
+      elseif count >= max or (inputLengthLeft <= 0 and count % multipleOf == 0) then stop = 'more'
       elseif isSuspect then stop = count > 0 and 'more' or 'suspect'
       else
-        count, inputRoom = count + 1, inputRoom - (others.inputLength or 0)
+        count, inputLengthLeft = count + 1, inputLengthLeft - (others.inputLength or 0)
         ids[count], orders[count], tasks[count] = id, order, task
       end
     end
+    -- After a stop at a packed task or a suspect, the reply names all tasks of that kind in the rest of the page.
     if (stop == 'packed' and task.packed) or (stop == 'suspect' and isSuspect) then table.insert(claim.detail, id) end
   end
-  local function scan(key, from, to)
+  -- Considers the tasks in a range of scores of a sorted set, one page at a time, until the claim stops.
+  local function scan(key, minScore, maxScore)
     local offset = 0
     while not stop do
-      local size = math.min(math.max(0, math.min(max, allowed) - count) + 1 + #claim.skipped, 1001)
-      local members = call('ZRANGEBYSCORE', key, from, to, 'LIMIT', offset, size)
+      -- A page holds one task more than the claim can take, to tell if any is left. It grows with each skipped task.
+      local pageSize = math.min(math.max(0, math.min(max, allowed) - count) + 1 + #claim.skipped, 1001)
+      local members = call('ZRANGEBYSCORE', key, minScore, maxScore, 'LIMIT', offset, pageSize)
       if #members == 0 then return end
-      local page = members
+      local pageIds = members
       if key == claim.priorities then
-        page = {}
-        for i = 1, #members do page[i] = sub(members[i], ${ORDER_DIGITS + 1}) end
+        pageIds = {}
+        for i = 1, #members do pageIds[i] = sub(members[i], ${ORDER_DIGITS + 1}) end
       end
-      local found = call('HMGET', records, unpack(page))
-      for i = 1, #page do consider(page[i], found[i], page ~= members and members[i]) end
-      if #members < size then return end
+      local found = call('HMGET', records, unpack(pageIds))
+      for i = 1, #pageIds do consider(pageIds[i], found[i], pageIds ~= members and members[i]) end
+      if #members < pageSize then return end
       if #claim.skipped >= ${MAX_SKIPPED} then stop = stop or 'more' end
-      offset = offset + size
+      offset = offset + pageSize
     end
   end
 
   if only then
     if call('ZSCORE', claim.queued, only) then consider(only, call('HMGET', records, only)[1]) end
   else
+    -- A score in the priority set is the negated priority. So this takes the positive priorities, then the tasks
+    -- without a priority, and then the negative priorities.
     if claim.hasPriorities then scan(claim.priorities, '-inf', '(0') end
-    scan(claim.queued, '-inf', '(${SET_ASIDE}')
+    scan(claim.queued, '-inf', '(${SET_ASIDE_OFFSET}')
     if claim.hasPriorities then scan(claim.priorities, '(0', '+inf') end
   end
+  -- If the ready tasks have run out, those that do not fill a batch stay queued.
   if (not stop or stop == 'packed') and count % multipleOf ~= 0 then
     for i = count - count % multipleOf + 1, count do ids[i] = nil end
     stop = stop or 'partial'
@@ -153,120 +190,135 @@ local function choose(claim, max, multipleOf, only, allowed)
   return stop or 'empty'
 end
 
--- Makes the new records, and the stretches that tell of them.
-local function prepare(claim)
+-- Builds the new records of the chosen tasks, their notices and the reply, and reads their inputs.
+-- Notices and the reply hold the records in groups (see RecordGroup in redis-format.ts).
+local function prepareWrites(claim)
   local ids, orders, tasks = claim.ids, claim.orders, claim.tasks
-  local written, scored, stretches = sized(2 * #ids), sized(2 * #ids), {}
-  local stretch, task, base, body, start
+  local recordArgs, indexArgs, groups = preallocate(2 * #ids), preallocate(2 * #ids), {}
+  local group, task, orderBase, body, idStart
   for i = 1, #ids do
     local id, order = ids[i], orders[i]
-    local nextBase, nextStart = sub(order, 1, ${ORDER_DIGITS - 3}), sub(id, 1, ${ID_PREFIX_LENGTH})
-    if tasks[i] ~= task or nextBase ~= base then
-      task, base, stretch = tasks[i], nextBase, nil
-      body = runningBody(task, claim.from, base)
+    local nextOrderBase, nextIdStart = sub(order, 1, ${ORDER_DIGITS - 3}), sub(id, 1, ${ID_PREFIX_LENGTH})
+    if tasks[i] ~= task or nextOrderBase ~= orderBase then
+      task, orderBase, group = tasks[i], nextOrderBase, nil
+      body = runningBody(task, claim.stateAt, orderBase)
     end
-    if not stretch or nextStart ~= start or #stretch.prefix > ${ID_PREFIX_LENGTH} then
-      start, stretch = nextStart, { body, base, {}, {}, prefix = prefixOf(id) }
-      stretches[#stretches + 1] = stretch
+    -- The ids of a group share one channel. Equal first bytes prove that only if the prefix has no further bytes.
+    if not group or nextIdStart ~= idStart or #group.prefix > ${ID_PREFIX_LENGTH} then
+      idStart, group = nextIdStart, { body, orderBase, {}, {}, prefix = prefixOf(id) }
+      groups[#groups + 1] = group
     end
-    local n = #stretch[3] + 1
-    stretch[3][n], stretch[4][n] = sub(order, ${ORDER_DIGITS - 2}), id
-    written[2 * i - 1], written[2 * i] = id, claimRevision .. order .. body
-    scored[2 * i - 1], scored[2 * i] = order, id
+    local n = #group[3] + 1
+    group[3][n], group[4][n] = sub(order, ${ORDER_DIGITS - 2}), id
+    recordArgs[2 * i - 1], recordArgs[2 * i] = id, claimRevision .. order .. body
+    indexArgs[2 * i - 1], indexArgs[2 * i] = order, id
   end
-  local byPrefix = {}
-  for _, each in ipairs(stretches) do
-    local parts = byPrefix[each.prefix] or { claimRevision }
-    parts[#parts + 1], byPrefix[each.prefix] = { each[1], each[2], each[3], each[4], NONE }, parts
+  local noticeByPrefix = {}
+  for _, each in ipairs(groups) do
+    local parts = noticeByPrefix[each.prefix] or { claimRevision }
+    parts[#parts + 1], noticeByPrefix[each.prefix] = { each[1], each[2], each[3], each[4], EMPTY }, parts
   end
-  for prefix, parts in pairs(byPrefix) do byPrefix[prefix] = cjson.encode(parts) end
-  local reply = byPrefix[stretches[1].prefix]
-  if next(byPrefix, (next(byPrefix))) then
+  for prefix, parts in pairs(noticeByPrefix) do noticeByPrefix[prefix] = cjson.encode(parts) end
+  -- A single notice serves as the reply too. If there is a second notice, the reply is built from all groups.
+  local reply = noticeByPrefix[groups[1].prefix]
+  if next(noticeByPrefix, (next(noticeByPrefix))) then
     local all = { claimRevision }
-    for i, each in ipairs(stretches) do all[i + 1] = { each[1], each[2], each[3], each[4], NONE } end
+    for i, each in ipairs(groups) do all[i + 1] = { each[1], each[2], each[3], each[4], EMPTY } end
     reply = cjson.encode(all)
   end
-  claim.written, claim.scored, claim.notices, claim.reply = written, scored, byPrefix, reply
+  claim.recordArgs, claim.indexArgs, claim.notices, claim.reply = recordArgs, indexArgs, noticeByPrefix, reply
 
-  -- Node reads one string far faster than many. JSON text never holds the character that parts them.
-  local values, isSmall = call('HMGET', inputs, unpack(ids)), true
-  for i = 1, #values do isSmall = isSmall and values[i] and #values[i] <= ${MAX_JOINED_LENGTH} end
-  claim.inputs = isSmall and concat(values, '\0') or values
+  -- Node reads one string far faster than many, so short inputs are joined. JSON text never holds a zero byte.
+  local inputs, areAllShort = call('HMGET', inputsHash, unpack(ids)), true
+  for i = 1, #inputs do areAllShort = areAllShort and inputs[i] and #inputs[i] <= ${MAX_JOINED_LENGTH} end
+  claim.inputs = areAllShort and concat(inputs, '\0') or inputs
   expectType(claim.running, 'zset')
-  if dueAt then expectType(due, 'zset') end
+  if dueAt then expectType(dueSet, 'zset') end
 end
 
-local function select(wanted)
-  local name, max, multipleOf, only, nameLength = unpack(wanted)
+-- Returns the claim of one type, with everything that 'writeClaim' and the reply need.
+local function planClaim(typeRequest)
+  local name, max, multipleOf, only, nameLength = unpack(typeRequest)
   local claim = {
-    type = name, from = nameLength + 3, only = only, stop = 'empty',
-    queued = KEYS[wanted[6]], priorities = KEYS[wanted[7]], running = KEYS[wanted[8]], marker = KEYS[wanted[9]],
+    type = name, stateAt = nameLength + 3, only = only, stop = 'empty',
+    queued = KEYS[typeRequest[6]], priorities = KEYS[typeRequest[7]],
+    running = KEYS[typeRequest[8]], marker = KEYS[typeRequest[9]],
     ids = {}, orders = {}, tasks = {}, skipped = {}, detail = {},
   }
-  -- A key that is named twice counts twice, so one call tells the two apart.
+  -- EXISTS counts a key twice if it is named twice, so one call tells which of the two keys exist.
   local existing = call('EXISTS', claim.queued, claim.priorities, claim.priorities)
   if existing == 0 then return claim end
   claim.hasPriorities = existing >= 2
-  -- A claim that was slow to arrive would otherwise date an attempt before its task's push.
+  -- The time is advanced once. A request that was slow to arrive could otherwise start an attempt before its push.
   if isStoreTime then now, isStoreTime = math.max(now, serverTime()), false end
-  local allowed, refusal = allowance(claim)
-  claim.stop = refusal or choose(claim, math.min(max, room), multipleOf, only, allowed)
-  if #claim.ids > 0 then prepare(claim) end
-  room = room - #claim.ids
+  local allowed, refusal = allowedByLimits(claim)
+  claim.stop = refusal or chooseTasks(claim, math.min(max, tasksLeft), multipleOf, only, allowed)
+  if #claim.ids > 0 then prepareWrites(claim) end
+  tasksLeft = tasksLeft - #claim.ids
   local window = claim.window
   if claim.stop == 'limited' and window and #claim.ids >= window.left then claim.detail = { window.endsIn } end
   return claim
 end
 `;
 
-const WRITE = String.raw`
-local function write(claim)
+/** The function that writes the claim of one type, as `planClaim` has prepared it. */
+const WRITE_FUNCTION = String.raw`
+local function writeClaim(claim)
   local ids, window = claim.ids, claim.window
+  -- Skipped tasks are moved out of the way of later claims. A task that is still queued keeps its place in the
+  -- queued index, for lists and counts, but with a score that claims do not scan.
   for _, skipped in ipairs(claim.skipped) do
     if skipped.member then call('ZREM', claim.priorities, skipped.member)
-    elseif skipped.order then call('ZADD', claim.queued, format('%.0f', skipped.order + ${SET_ASIDE}), skipped.id)
+    elseif skipped.order then
+      call('ZADD', claim.queued, format('%.0f', skipped.order + ${SET_ASIDE_OFFSET}), skipped.id)
     else call('ZREM', claim.queued, skipped.id) end
   end
-  if claim.stop == 'more' then mark(claim.marker) elseif not claim.only then call('DEL', claim.marker) end
+  -- A claim that leaves ready tasks wakes the next worker. A claim of one named task says nothing about the others.
+  if claim.stop == 'more' then setMarker(claim.marker) elseif not claim.only then call('DEL', claim.marker) end
   if #ids == 0 then return end
-  call('HSET', records, unpack(claim.written))
+  call('HSET', records, unpack(claim.recordArgs))
   call('ZREM', claim.queued, unpack(ids))
-  addAll(claim.running, claim.scored)
+  addToSortedSet(claim.running, claim.indexArgs)
   for i = 1, #ids do
     local task = claim.tasks[i]
     if task.others.priority then call('ZREM', claim.priorities, claim.orders[i] .. ids[i]) end
-    if dueAt then call('ZADD', due, dueAt, claim.orders[i] .. ids[i])
-    elseif task.timed then call('ZREM', due, claim.orders[i] .. ids[i]) end
+    if dueAt then call('ZADD', dueSet, dueAt, claim.orders[i] .. ids[i])
+    elseif task.hasDueAt then call('ZREM', dueSet, claim.orders[i] .. ids[i]) end
   end
   if window then
-    local value = format('{"startedAt":%.0f,"claimedAt":%.0f,"used":%.0f}', window.startedAt, window.claimedAt, window.used + #ids)
-    call('HSET', limits, 'window:' .. claim.type, claimRevision .. ':' .. value)
+    local value =
+      format('{"startedAt":%.0f,"claimedAt":%.0f,"used":%.0f}', window.startedAt, window.claimedAt, window.used + #ids)
+    call('HSET', limitsTable, 'window:' .. claim.type, claimRevision .. ':' .. value)
   end
-  for prefix, notice in pairs(claim.notices) do tell(channelPrefix .. prefix, notice) end
+  for prefix, notice in pairs(claim.notices) do publish(channelPrefix .. prefix, notice) end
 end
 `;
 
 /**
- * KEYS, ARGV  as for `COMMIT`, where the plan's claim is
- *               [token, revision, the worker's name as JSON, now, dueAt or false, the start of the channels],
- *               [suspectAfter, max, maxInputLength, the inputs, the limits, the due set, isStoreTime],
- *               and for each type [name, max, multipleOf, only or false, the bytes of its name as JSON,
- *                 its queued index, its priorities, its running index, its marker]
- * Reply       as for `COMMIT`, or else [the first due time if `max` is 0, or '', and for each type:
- *               [stop, the ids, the wait or the message that go with it, the claimed records as a notice, their inputs as a list
- *               or as one string]]
+ * Applies a commit, and then claims tasks of each requested type.
+ *
+ * KEYS and ARGV are those of `APPLY_COMMIT`. The plan's `claimRequest` is an array of these three lists:
+ * 1. [token, revision, the worker's name as JSON, now, dueAt or false, the channels' name up to the id's prefix]
+ * 2. [suspectAfter, max, maxInputLength, the inputs, the table of limits, the due set, isStoreTime]
+ * 3. For each type: [name, max, multipleOf, only or false, the length in bytes of the name as JSON, the queued index,
+ *    the priority set, the running index, the marker]
+ *
+ * The reply is `CONFLICT`, `APPLIED_BEFORE` or an array. The array starts with the earliest due time if `max` is 0,
+ * and otherwise with ''. One `TypeClaimReply` follows for each type (see `redis-store.ts`).
  */
 export const COMMIT_AND_CLAIM = `${APPLY_COMMIT}
-local token, claimRevision, workerJson, now, dueAt, channelPrefix = unpack(request[1])
-local suspectAfter, room, inputRoom, inputs, limits, due, isStoreTime = unpack(request[2])
-inputs, limits, due = KEYS[inputs], KEYS[limits], KEYS[due]
-${RECORDS}${SELECT}${WRITE}
-local first = room == 0 and redis.pcall('ZRANGE', due, '0', '0', 'WITHSCORES')[2]
-local reply = { first or '' }
-for i, wanted in ipairs(request[3]) do
-  local isChosen, claim = pcall(select, wanted)
-  if isChosen then
-    write(claim)
+local token, claimRevision, workerJson, now, dueAt, channelPrefix = unpack(claimRequest[1])
+local suspectAfter, tasksLeft, inputLengthLeft, inputsHash, limitsTable, dueSet, isStoreTime = unpack(claimRequest[2])
+inputsHash, limitsTable, dueSet = KEYS[inputsHash], KEYS[limitsTable], KEYS[dueSet]
+${RECORD_FUNCTIONS}${PLAN_FUNCTIONS}${WRITE_FUNCTION}
+local nextDueAt = tasksLeft == 0 and redis.pcall('ZRANGE', dueSet, '0', '0', 'WITHSCORES')[2]
+local reply = { nextDueAt or '' }
+for i, typeRequest in ipairs(claimRequest[3]) do
+  -- The commit has been applied, so one type's damaged data must not fail the script. After a failure, 'claim' is
+  -- the error.
+  local isPlanned, claim = pcall(planClaim, typeRequest)
+  if isPlanned then
+    writeClaim(claim)
     reply[i + 1] = { claim.stop, claim.detail, claim.reply, claim.inputs }
   else
     reply[i + 1] = { 'damaged', { type(claim) == 'table' and claim.err or tostring(claim) } }

@@ -1,7 +1,11 @@
-import type { Clock } from '../core/clock.js';
-import { chunks, obtain } from '../core/collections.js';
+// Turns a commit, and the claim that goes with it, into a call of the commit script. This file works out what each
+// write means for the records, their values, the indexes and the due set, and whom to notify and wake.
+// `redis-commit-script.ts` describes the plan that results, and `redis/keys.ts` describes the keys.
+
 import type { RedisKeys } from '../redis/keys.js';
-import { DUE_SOON_MS, isReady, type ClaimRequest } from './claims.js';
+import { getOrCreate } from '../util/collections.js';
+import { DUE_SOON_MS, isReadyTask, type ClaimRequest } from './claims.js';
+import { METADATA_STUB, OVERFLOW_STUB } from './overflow-stubs.js';
 import {
   addToNotice,
   BodyEncoder,
@@ -9,111 +13,100 @@ import {
   encodeEntry,
   encodeNotice,
   encodeOrder,
-  SET_ASIDE,
-  type Stretch,
+  SET_ASIDE_OFFSET,
+  type RecordGroup,
 } from './redis-format.js';
-import { overflowPlace, STUB, type Overflow, type ValueName } from './redis-overflow.js';
-import { Successes } from './redis-successes.js';
+import { planKeyWrites, type KeyWrites } from './redis-key-writes.js';
+import {
+  alarmOverflowFieldOf,
+  overflowFieldOf,
+  type OverflowPolicy,
+  type HashField,
+  type ValueName,
+} from './redis-overflow.js';
+import type { ScriptCallContext, ScriptCall } from './redis-script-call.js';
+import { SuccessBatch } from './redis-successes.js';
 import { REVISION_LENGTH, type Commit, type EntryWrite, type StoredTask, type TaskWrite } from './store.js';
 import { TABLES } from './tables.js';
+import { copyWith } from './task-copy.js';
 import { FOR_WORKERS, concernsWorkers, changeTopic, topicOf } from './topics.js';
 import { limitAddress, typeLimitedBy } from './type-limits.js';
 
-/** ElastiCache Serverless takes 3,999 arguments in a command. The number is even, so that no pair is split. */
-export const MAX_WORDS = 3980;
 /**
- * A longer value travels as an argument of its own, unescaped. Nor does it go into a notice: Redis drops a
- * subscriber that falls megabytes behind.
+ * A value that is longer than this is sent as an argument of its own, so that it needs no JSON escaping. It is also
+ * left out of notices, because Redis drops a subscriber that falls megabytes behind.
  */
 const MAX_SMALL_LENGTH = 2048;
-/** A longer body that has not changed is not sent again. */
+/** A record's body that is longer than this is not sent again if it has not changed. */
 const MAX_RESENT_LENGTH = 256;
-const ABSENT = '-'.repeat(REVISION_LENGTH);
+const ABSENT_REVISION = '-'.repeat(REVISION_LENGTH);
 
-/** What one commit does to one key. The script applies the removals first. */
-interface KeyWrites {
-  /** Its place in the script's `KEYS`, from 1. */
-  readonly place: number;
-  readonly kind: 'hash' | 'zset' | 'set';
-  readonly removed: string[];
-  readonly added: string[];
-  /** The fields whose revisions are compared, and the revisions that they must have. */
-  readonly checked: string[];
-  expected: string;
-}
-
-const REMOVE = { hash: 'HDEL', zset: 'ZREM', set: 'SREM' } as const;
-const ADD = { hash: 'HSET', zset: 'ZADD', set: 'SADD' } as const;
-
-export interface ScriptCall {
-  readonly script: 'COMMIT' | 'COMMIT_AND_CLAIM' | 'PUSH';
-  readonly keys: readonly string[];
-  readonly args: readonly string[];
-  /** The types that the commit makes claimable without setting their markers. The caller wakes their listeners. */
-  readonly unmarked: readonly string[];
-}
-
-export interface CallContext {
-  /** The key and the number by which the script knows a commit that it has applied before. */
-  readonly receipt: string;
-  readonly serial: number;
-  readonly clock: Clock;
-  readonly overflow: Overflow;
-  /** Whether this process itself waits for tasks of the type. */
-  hasListener(type: string): boolean;
-}
-
-/** Turns a commit, and the claim that goes with it, into the keys and arguments of the scripts. */
+/** Collects the writes of one commit. Call `planTask` and `planEntry` for each write, and then `toCall` once. */
 class CommitPlan {
   readonly #keys: RedisKeys;
   readonly #revision: string;
-  readonly #overflow: Overflow;
+  readonly #overflow: OverflowPolicy;
   readonly #bodies = new BodyEncoder();
-  readonly #declared: string[];
+  /** The script's `KEYS`. */
+  readonly #declaredKeys: string[];
   readonly #writes = new Map<string, KeyWrites>();
-  readonly #successes: Successes[] = [];
-  readonly #dropped: number[] = [];
-  readonly #largePlaces: [hash: number, field: string][] = [];
+  readonly #successes: SuccessBatch[] = [];
+  /** The key indexes of the tables that are deleted because no record owns them any more. */
+  readonly #droppedTables: number[] = [];
+  readonly #largeFields: [hash: number, field: string][] = [];
   readonly #largeValues: string[] = [];
+  /** The records that get only a new revision, each with the channel for its notice or ''. */
   readonly #touched: [id: string, channel: string][] = [];
-  readonly #notices = new Map<string, Stretch[]>();
-  /** The types that may now be claimed, that have one task fewer running, and that have lost a record. */
-  readonly #woken = new Set<string>();
-  readonly #freed = new Set<string>();
-  readonly #deletedTypes = new Set<string>();
+  /** The changed records by topic, apart from those in `#successes`. */
+  readonly #notices = new Map<string, RecordGroup[]>();
+  /** The types of which a claim may succeed because of this commit. */
+  readonly #claimableTypes = new Set<string>();
+  /** The types that have fewer running tasks after this commit. They are woken only if they have limits. */
+  readonly #freedTypes = new Set<string>();
+  /** The types that lose a record, and may have none left. */
+  readonly #shrunkTypes = new Set<string>();
   #earliestDue = Infinity;
-  // Consecutive writes are mostly alike, and long numbers are slow to print, so the last is kept.
+  /** The last due time as text. Consecutive writes mostly have the same one, and long numbers are slow to print. */
   #lastDue = { at: NaN, text: '' };
+  /** The last table used. Consecutive entries mostly have the same one, and a key is slow to build and look up. */
+  #lastTable: { table: string; hash: KeyWrites } | undefined;
 
-  constructor(keys: RedisKeys, revision: string, { receipt, overflow }: CallContext) {
+  constructor(keys: RedisKeys, revision: string, { receipt, overflow }: ScriptCallContext) {
     this.#overflow = overflow;
     this.#keys = keys;
     this.#revision = revision;
-    this.#declared = [receipt, keys.watched];
-    this.#key(keys.records, 'hash');
+    this.#declaredKeys = [receipt, keys.watched];
+    this.#declare(keys.records, 'hash');
   }
 
-  planTask(write: TaskWrite): void {
+  planTask(given: TaskWrite): void {
+    const write = given.after?.metadata ? this.#overflowMetadata(given, given.after) : given;
     const { id, before, after, inputJson, outputJson } = write;
-    if (Successes.covers(write) && isSmall(outputJson!) && !this.#overflow.takes(outputJson!))
+    if (
+      SuccessBatch.isPlainSuccess(write) &&
+      isSmall(outputJson!) &&
+      !this.#overflow.shouldOverflow(outputJson!)
+    )
       return this.#planSuccess(write);
     const keys = this.#keys;
-    const records = this.#key(keys.records, 'hash');
+    const records = this.#declare(keys.records, 'hash');
     records.checked.push(id);
-    records.expected += before?.revision ?? ABSENT;
+    records.expected += before?.revision ?? ABSENT_REVISION;
+    // The orders also differ if the write replaces the record with a new task that has the same id.
     const isNew = before?.order !== after?.order;
-    const moves = isNew || before?.state !== after?.state || before?.hidden !== after?.hidden;
-    if (before) this.#leave(before, after, moves);
+    const changesIndex = isNew || before?.state !== after?.state || before?.hidden !== after?.hidden;
+    if (before) this.#removeOldState(before, after, changesIndex);
     if (!after) {
       records.removed.push(id);
-      if (before) this.#deletedTypes.add(before.type);
-      this.#key(keys.inputs, 'hash').removed.push(id);
+      if (before) this.#shrunkTypes.add(before.type);
+      this.#declare(keys.inputs, 'hash').removed.push(id);
       return;
     }
 
-    const body = this.#bodies.encode(after);
-    if (!moves && body.length > MAX_RESENT_LENGTH && this.#isTouch(write, body)) {
-      return void this.#touched.push([id, write.quiet ? '' : keys.channelPrefix + changeTopic(id)]);
+    const body = this.#bodies.encode(after, Boolean(outputJson));
+    if (!changesIndex && body.length > MAX_RESENT_LENGTH && this.#isTouch(write, body)) {
+      this.#touched.push([id, write.quiet ? '' : keys.channelPrefix + changeTopic(id)]);
+      return;
     }
     const order = encodeOrder(after.order);
     records.added.push(id, this.#revision + order + body);
@@ -121,252 +114,312 @@ class CommitPlan {
     if (outputJson) this.#setValue(after, 'outputJson', outputJson);
     if (isNew) this.#addType(after.type);
     if (after.state === 'queued' && !after.hidden) this.#enqueue(after, order);
-    else if (moves && !after.hidden) this.#index(after).added.push(order, id);
+    else if (changesIndex && !after.hidden) this.#stateIndex(after).added.push(order, id);
     if (after.dueAt !== undefined && (isNew || before?.dueAt !== after.dueAt)) {
       this.#setDue(order + id, after.dueAt);
     }
     const topic = topicOf(write);
-    if (topic !== undefined) this.#tell(topic, write, body);
-    if (concernsWorkers(write)) this.#tell(FOR_WORKERS, write, body);
+    if (topic !== undefined) this.#addNotice(topic, write, body);
+    if (concernsWorkers(write)) this.#addNotice(FOR_WORKERS, write, body);
   }
 
   planEntry(write: EntryWrite): void {
     const { table, key, expect, value, dueAt } = write;
-    const name = this.#keys.table(table);
-    const hash = this.#key(name, 'hash');
+    if (this.#lastTable?.table !== table)
+      this.#lastTable = { table, hash: this.#declare(this.#keys.table(table), 'hash') };
+    const { hash } = this.#lastTable;
     if (expect !== undefined) {
       hash.checked.push(key);
-      hash.expected += expect ?? ABSENT;
+      hash.expected += expect ?? ABSENT_REVISION;
     }
     if (write.checkOnly) return;
-    if (value === undefined) hash.removed.push(key);
-    else this.#set(name, key, encodeEntry(this.#revision, dueAt, value));
+    if (value === undefined) {
+      hash.removed.push(key);
+      if (table === TABLES.alarms) this.#removeOverflow(alarmOverflowFieldOf(this.#keys, key));
+    } else {
+      const stored = table === TABLES.alarms ? this.#storeAlarm(key, value) : value;
+      this.#setField(hash, key, encodeEntry(this.#revision, dueAt, stored));
+    }
     if (value !== undefined && dueAt !== undefined) this.#setDue(dueMemberOfEntry(write), dueAt);
-    else if (!write.untimed) this.#key(this.#keys.due, 'zset').removed.push(dueMemberOfEntry(write));
+    else if (!write.untimed) this.#declare(this.#keys.due, 'zset').removed.push(dueMemberOfEntry(write));
     const limited = typeLimitedBy(write);
-    if (limited !== undefined) this.#woken.add(limited);
+    if (limited !== undefined) this.#claimableTypes.add(limited);
   }
 
-  toCall(context: CallContext, grows: boolean, request: ClaimRequest | undefined): ScriptCall {
+  toCall(context: ScriptCallContext, grows: boolean, request: ClaimRequest | undefined): ScriptCall {
     const keys = this.#keys;
     const claim = request ? this.#planClaim(request) : false;
-    const unmarked: string[] = [];
-    const woken: number[] = [];
-    for (const type of this.#woken) {
-      if (context.hasListener(type)) unmarked.push(type);
-      else woken.push(this.#sortedSet(keys.ofType(type).marker));
+    const typesToWake: string[] = [];
+    const markers: number[] = [];
+    for (const type of this.#claimableTypes) {
+      if (context.hasListener(type)) typesToWake.push(type);
+      else markers.push(this.#declareSortedSet(keys.ofType(type).marker));
     }
-    if (this.#earliestDue < context.clock.now() + DUE_SOON_MS) woken.push(this.#sortedSet(keys.dueMarker));
-    const freed: unknown[] = [];
-    for (const type of this.#freed) {
-      const limits = this.#key(keys.table(TABLES.limits), 'hash').place;
-      freed.push([limits, limitAddress('limits', type).key, this.#sortedSet(keys.ofType(type).marker)]);
+    if (this.#earliestDue < context.clock.now() + DUE_SOON_MS)
+      markers.push(this.#declareSortedSet(keys.dueMarker));
+    const limitedMarkers: unknown[] = [];
+    for (const type of this.#freedTypes) {
+      const limits = this.#declare(keys.table(TABLES.limits), 'hash').keyIndex;
+      limitedMarkers.push([
+        limits,
+        limitAddress('limits', type).key,
+        this.#declareSortedSet(keys.ofType(type).marker),
+      ]);
     }
 
+    // The first argument is the plan, which is filled in last.
     const args = [''];
     const channels: string[] = [];
-    const addNotices = (notices: ReadonlyMap<string, Stretch[]>): void => {
-      for (const [topic, stretches] of notices) {
+    const addNotices = (notices: ReadonlyMap<string, RecordGroup[]>): void => {
+      for (const [topic, groups] of notices) {
         channels.push(keys.channelPrefix + topic);
-        args.push(encodeNotice(this.#revision, stretches));
+        args.push(encodeNotice(this.#revision, groups));
       }
     };
-    const probes: unknown[] = [];
-    const probe = (name: string, kind: KeyWrites['kind']): number => {
-      const { place } = this.#key(name, kind);
-      return (probes.push(place, kind), place);
+    const typeChecks: unknown[] = [];
+    const checkType = (name: string, kind: KeyWrites['kind']): number => {
+      const { keyIndex } = this.#declare(name, kind);
+      typeChecks.push(keyIndex, kind);
+      return keyIndex;
     };
     const successes: unknown[] = [];
     for (const { type, dueAt, notices, expected } of this.#successes) {
       const { running, succeeded } = keys.ofType(type).index;
-      const indexes = [probe(running, 'zset'), probe(succeeded, 'zset')];
-      const others = [probe(keys.outputs, 'hash'), probe(keys.due, 'zset')];
+      const indexes = [checkType(running, 'zset'), checkType(succeeded, 'zset')];
+      const others = [checkType(keys.outputs, 'hash'), checkType(keys.due, 'zset')];
       successes.push([...indexes, ...others, String(dueAt), expected, notices.size]);
       addNotices(notices);
     }
     addNotices(this.#notices);
 
-    const rare = this.#planRareWrites(probes);
-    const checks: unknown[] = [];
-    const commands: unknown[] = [];
-    for (const { place, kind, removed, added, checked, expected } of this.#writes.values()) {
-      for (let at = 0; at < checked.length; at += MAX_WORDS) {
-        const revisions = expected.slice(at * REVISION_LENGTH, (at + MAX_WORDS) * REVISION_LENGTH);
-        checks.push([place, revisions, checked.slice(at, at + MAX_WORDS)]);
-      }
-      if (removed.length + added.length === 0) continue;
-      if (checked.length === 0) probes.push(place, kind);
-      for (const words of split(removed)) commands.push(REMOVE[kind], place, words);
-      for (const words of split(added)) commands.push(ADD[kind], place, words);
-    }
-    for (const place of this.#dropped) commands.push('UNLINK', place, []);
-    const head = [this.#revision, context.serial, grows, checks, probes];
-    args[0] = JSON.stringify([...head, successes, commands, channels, woken, freed, rare, claim]);
+    const rareWrites = this.#planRareWrites(typeChecks);
+    const { revisionChecks, commands } = planKeyWrites(this.#writes.values(), typeChecks);
+    for (const keyIndex of this.#droppedTables) commands.push('UNLINK', keyIndex, []);
+    const head = [this.#revision, context.serial, grows, revisionChecks, typeChecks];
+    args[0] = JSON.stringify([
+      ...head,
+      successes,
+      commands,
+      channels,
+      markers,
+      limitedMarkers,
+      rareWrites,
+      claim,
+    ]);
     for (const value of this.#largeValues) args.push(value);
-    return { script: request ? 'COMMIT_AND_CLAIM' : 'COMMIT', keys: this.#declared, args, unmarked };
+    return { script: request ? 'COMMIT_AND_CLAIM' : 'COMMIT', keys: this.#declaredKeys, args, typesToWake };
   }
 
   #planSuccess(write: TaskWrite): void {
     const after = write.after!;
-    let group = this.#successes.findLast((each) => each.accepts(after));
-    if (!group) {
-      this.#successes.push((group = new Successes(after)));
-      this.#freed.add(after.type);
-      this.#earliestDue = Math.min(this.#earliestDue, group.dueAt);
+    let batch = this.#successes.findLast((each) => each.accepts(after));
+    if (!batch) {
+      batch = new SuccessBatch(after);
+      this.#successes.push(batch);
+      this.#freedTypes.add(after.type);
+      this.#earliestDue = Math.min(this.#earliestDue, batch.dueAt);
     }
-    group.add(write, this.#bodies.encode(after));
+    batch.add(write, this.#bodies.encode(after, true));
   }
 
   #planClaim(request: ClaimRequest): unknown[] {
     const keys = this.#keys;
     const { token, revision, worker, now, dueAt, suspectAfter, max, maxInputLength } = request;
-    const types = request.types.map(({ type, max: most, multipleOf = 1, only }) => {
-      // The claim itself sets or removes the marker, by what it leaves behind.
-      if (only === undefined) for (const types of [this.#woken, this.#freed]) types.delete(type);
+    const types = request.types.map(({ type, max: maxOfType, multipleOf = 1, only }) => {
+      // The claim sets or removes the type's marker itself, depending on whether it leaves ready tasks behind.
+      if (only === undefined) {
+        this.#claimableTypes.delete(type);
+        this.#freedTypes.delete(type);
+      }
       const { index, priorities, marker } = keys.ofType(type);
-      const places = [index.queued, priorities, index.running, marker].map((name) => this.#sortedSet(name));
-      return [type, most, multipleOf, only ?? false, Buffer.byteLength(JSON.stringify(type)), ...places];
+      const keyIndexes = [index.queued, priorities, index.running, marker].map((name) =>
+        this.#declareSortedSet(name),
+      );
+      return [
+        type,
+        maxOfType,
+        multipleOf,
+        only ?? false,
+        Buffer.byteLength(JSON.stringify(type)),
+        ...keyIndexes,
+      ];
     });
-    const hashes = [keys.inputs, keys.table(TABLES.limits)].map((name) => this.#key(name, 'hash').place);
+    const hashes = [keys.inputs, keys.table(TABLES.limits)].map(
+      (name) => this.#declare(name, 'hash').keyIndex,
+    );
     return [
       [token, revision, JSON.stringify(worker), now, dueAt ?? false, keys.channelPrefix + changeTopic('')],
-      [suspectAfter, max, maxInputLength, ...hashes, this.#sortedSet(keys.due), request.isStoreTime ?? false],
+      [
+        suspectAfter,
+        max,
+        maxInputLength,
+        ...hashes,
+        this.#declareSortedSet(keys.due),
+        request.isStoreTime ?? false,
+      ],
       types,
     ];
   }
 
-  #planRareWrites(probes: unknown[]): unknown[] | false {
-    if (this.#largePlaces.length + this.#touched.length + this.#deletedTypes.size === 0) return false;
-    for (const [place] of this.#largePlaces) probes.push(place, 'hash');
-    const emptied = Array.from(this.#deletedTypes, (type) => [
-      this.#key(this.#keys.types, 'set').place,
+  /** Returns the plan's `rareWrites`, and appends to its `typeChecks`. */
+  #planRareWrites(typeChecks: unknown[]): unknown[] | false {
+    if (this.#largeFields.length + this.#touched.length + this.#shrunkTypes.size === 0) return false;
+    for (const [keyIndex] of this.#largeFields) typeChecks.push(keyIndex, 'hash');
+    const shrunkTypes = Array.from(this.#shrunkTypes, (type) => [
+      this.#declare(this.#keys.types, 'set').keyIndex,
       type,
-      Object.values(this.#keys.ofType(type).index).map((name) => this.#sortedSet(name)),
+      Object.values(this.#keys.ofType(type).index).map((name) => this.#declareSortedSet(name)),
     ]);
-    return [this.#largePlaces, this.#touched, emptied];
+    return [this.#largeFields, this.#touched, shrunkTypes];
   }
 
-  /** Removes what the record's old state kept in other keys. */
-  #leave(before: StoredTask, after: StoredTask | undefined, moves: boolean): void {
+  /** Removes what the old record kept in other keys, where the new record does not keep the same. */
+  #removeOldState(before: StoredTask, after: StoredTask | undefined, changesIndex: boolean): void {
     const keys = this.#keys;
     const { id, type, state, order, dueAt, table } = before;
-    if (moves && !before.hidden) this.#index(before).removed.push(id);
+    if (changesIndex && !before.hidden) this.#stateIndex(before).removed.push(id);
     if (dueAt !== undefined && (order !== after?.order || after.dueAt === undefined)) {
-      this.#key(keys.due, 'zset').removed.push(encodeOrder(order) + id);
+      this.#declare(keys.due, 'zset').removed.push(encodeOrder(order) + id);
     }
     if (table !== undefined && table !== after?.table) {
-      this.#dropped.push(this.#key(keys.table(table), 'hash').place);
+      this.#droppedTables.push(this.#declare(keys.table(table), 'hash').keyIndex);
     }
     if (state === 'queued' && before.priority) {
-      this.#key(keys.ofType(type).priorities, 'zset').removed.push(encodeOrder(order) + id);
+      this.#declare(keys.ofType(type).priorities, 'zset').removed.push(encodeOrder(order) + id);
     }
-    if (state === 'running' && moves && !before.run) this.#freed.add(type);
-    if (order !== after?.order) this.#removeOverflow(before, 'inputJson');
+    if (state === 'running' && changesIndex && !before.run) this.#freedTypes.add(type);
+    if (order !== after?.order) this.#removeOverflow(overflowFieldOf(keys, before, 'inputJson'));
+    if (order !== after?.order && before.metadata)
+      this.#removeOverflow(overflowFieldOf(keys, before, 'metadata'));
     if (state === 'succeeded' && after?.state !== 'succeeded') {
-      this.#key(keys.outputs, 'hash').removed.push(id);
-      this.#removeOverflow(before, 'outputJson');
+      this.#declare(keys.outputs, 'hash').removed.push(id);
+      this.#removeOverflow(overflowFieldOf(keys, before, 'outputJson'));
     }
   }
 
-  /** A queued task's score is written every time, because it depends on more than the state. */
+  /** Adds a queued task to its indexes. Its score depends on more than its state, so every write sets the score. */
   #enqueue(task: StoredTask, order: string): void {
     const { id, type, priority, pack } = task;
-    const isClaimable = isReady(task) && pack === undefined;
-    const isAside = !isReady(task) || (isClaimable && Boolean(priority));
-    this.#index(task).added.push(isAside ? String(task.order + SET_ASIDE) : order, id);
+    const isClaimable = isReadyTask(task) && pack === undefined;
+    const isAside = !isReadyTask(task) || (isClaimable && Boolean(priority));
+    this.#stateIndex(task).added.push(isAside ? String(task.order + SET_ASIDE_OFFSET) : order, id);
     if (!isClaimable) return;
     if (priority)
-      this.#key(this.#keys.ofType(type).priorities, 'zset').added.push(String(-priority), order + id);
-    this.#woken.add(type);
+      this.#declare(this.#keys.ofType(type).priorities, 'zset').added.push(String(-priority), order + id);
+    this.#claimableTypes.add(type);
   }
 
-  /** Whether the write only gives a running record a new revision, as a line of its log does. */
+  /** Returns whether the write only gives a running task's record a new revision, as adding a log line does. */
   #isTouch({ before }: TaskWrite, body: string): boolean {
     return before?.state === 'running' && !before.run && this.#bodies.encode(before) === body;
   }
 
-  #tell(topic: string, { after, outputJson }: TaskWrite, body: string): void {
+  #addNotice(topic: string, { after, outputJson }: TaskWrite, body: string): void {
     const output = outputJson === undefined || isSmall(outputJson) ? outputJson : 0;
-    addToNotice(
-      obtain(this.#notices, topic, (): Stretch[] => []),
-      after!,
-      body,
-      output,
-    );
+    const groups = getOrCreate(this.#notices, topic, (): RecordGroup[] => []);
+    addToNotice(groups, after!, body, output);
   }
 
   #setDue(member: string, dueAt: number): void {
     if (dueAt !== this.#lastDue.at) this.#lastDue = { at: dueAt, text: String(dueAt) };
-    this.#key(this.#keys.due, 'zset').added.push(this.#lastDue.text, member);
+    this.#declare(this.#keys.due, 'zset').added.push(this.#lastDue.text, member);
     this.#earliestDue = Math.min(this.#earliestDue, dueAt);
   }
 
   #addType(type: string): void {
-    const { added } = this.#key(this.#keys.types, 'set');
+    const { added } = this.#declare(this.#keys.types, 'set');
     if (added.at(-1) !== type) added.push(type);
   }
 
   #setValue(task: StoredTask, name: ValueName, value: string): void {
-    const overflows = this.#overflow.takes(value);
-    this.#set(
-      name === 'inputJson' ? this.#keys.inputs : this.#keys.outputs,
-      task.id,
-      overflows ? STUB : value,
-    );
-    if (!overflows) return;
-    const { hash, field } = overflowPlace(this.#keys, task, name);
-    this.#set(hash, field, value);
+    const values = this.#declare(name === 'inputJson' ? this.#keys.inputs : this.#keys.outputs, 'hash');
+    const overflows = this.#overflow.shouldOverflow(value);
+    const stored = overflows ? this.#addOverflow(overflowFieldOf(this.#keys, task, name), value) : value;
+    this.#setField(values, task.id, stored);
   }
 
-  #removeOverflow(task: StoredTask, name: ValueName): void {
-    const { hash, field } = overflowPlace(this.#keys, task, name);
-    this.#key(hash, 'hash').removed.push(field);
+  /**
+   * Returns what the table of alarms keeps for an alarm: its value, or a stub if the value overflows. An alarm can be
+   * long, because it can hold a node's output or a signal's value.
+   */
+  #storeAlarm(key: string, value: string): string {
+    return this.#overflow.shouldOverflow(value)
+      ? this.#addOverflow(alarmOverflowFieldOf(this.#keys, key), value)
+      : value;
   }
 
-  #set(hash: string, field: string, value: string): void {
-    const writes = this.#key(hash, 'hash');
-    if (isSmall(value)) return void writes.added.push(field, value);
-    this.#largePlaces.push([writes.place, field]);
+  /** Writes the task's metadata to an overflow hash if it is long, and returns the write with a stub in its place. */
+  #overflowMetadata(write: TaskWrite, task: StoredTask): TaskWrite {
+    const json = this.#overflow.overflowingMetadata(task);
+    if (json === undefined) return write;
+    this.#addOverflow(overflowFieldOf(this.#keys, task, 'metadata'), json);
+    return { ...write, after: copyWith(task, { metadata: METADATA_STUB }) };
+  }
+
+  /** Writes a value to an overflow hash, and returns the stub that stands for it. */
+  #addOverflow({ hash, field }: HashField, value: string): string {
+    this.#setField(this.#declare(hash, 'hash'), field, value);
+    return OVERFLOW_STUB;
+  }
+
+  #removeOverflow({ hash, field }: HashField): void {
+    this.#declare(hash, 'hash').removed.push(field);
+  }
+
+  #setField(hash: KeyWrites, field: string, value: string): void {
+    if (isSmall(value)) {
+      hash.added.push(field, value);
+      return;
+    }
+    this.#largeFields.push([hash.keyIndex, field]);
     this.#largeValues.push(value);
   }
 
-  #index({ type, state }: StoredTask): KeyWrites {
-    return this.#key(this.#keys.ofType(type).index[state], 'zset');
+  #stateIndex({ type, state }: StoredTask): KeyWrites {
+    return this.#declare(this.#keys.ofType(type).index[state], 'zset');
   }
 
-  #sortedSet(name: string): number {
-    return this.#key(name, 'zset').place;
+  /** Declares a sorted set, and returns its index in `KEYS`. */
+  #declareSortedSet(name: string): number {
+    return this.#declare(name, 'zset').keyIndex;
   }
 
-  /** Declares a key. A Cluster moves keys one by one, and runs a script only where all that it declares are. */
-  #key(name: string, kind: KeyWrites['kind']): KeyWrites {
+  /**
+   * Adds a key to `KEYS` if it is new, and returns its writes. The script must declare every key that it touches: a
+   * Cluster moves a slot key by key, and runs a script only on a node that has all its declared keys.
+   */
+  #declare(name: string, kind: KeyWrites['kind']): KeyWrites {
     let writes = this.#writes.get(name);
     if (!writes) {
-      writes = { place: this.#declared.push(name), kind, removed: [], added: [], checked: [], expected: '' };
+      writes = {
+        keyIndex: this.#declaredKeys.push(name),
+        kind,
+        removed: [],
+        added: [],
+        checked: [],
+        expected: '',
+      };
       this.#writes.set(name, writes);
     }
     return writes;
   }
 }
 
-/** Lua's JSON parser refuses half a surrogate pair, so such a value counts as large. */
+/** Returns whether a value may be sent inside JSON. Lua's JSON parser refuses half of a surrogate pair. */
 function isSmall(value: string): boolean {
   return value.length <= MAX_SMALL_LENGTH && value.isWellFormed();
 }
 
-function split(words: string[]): Iterable<string[]> {
-  if (words.length > MAX_WORDS) return chunks(words, MAX_WORDS);
-  return words.length > 0 ? [words] : [];
-}
-
-export function planCall(
+/** Returns the call of `COMMIT`, or of `COMMIT_AND_CLAIM` if there is a claim request. */
+export function planCommit(
   keys: RedisKeys,
   commit: Commit,
   request: ClaimRequest | undefined,
-  context: CallContext,
+  context: ScriptCallContext,
 ): ScriptCall {
   const plan = new CommitPlan(keys, commit.revision, context);
-  // Each task is written once, so the order is free: endings apart from the rest make longer stretches.
+  // Each task is written once, so the writes may be reordered. Putting the finished tasks first keeps like records
+  // together, which makes for fewer groups in the notices.
   for (const write of commit.tasks) if (write.after?.finishedAt !== undefined) plan.planTask(write);
   for (const write of commit.tasks) if (write.after?.finishedAt === undefined) plan.planTask(write);
   for (const write of commit.entries) plan.planEntry(write);

@@ -1,17 +1,23 @@
-import { MAX_HISTORY } from '../core/limits.js';
-import type { AttemptRecord, TaskError } from '../core/record.js';
+// The text in which the Redis store keeps records and entries, and publishes notices. This format is stored, so it
+// cannot change without a migration. The Lua scripts also read and build it, above all `redis-claim-script.ts`.
+//
+//   record   <revision><order in ORDER_DIGITS digits><body>, where the body is a `BodyRow` as JSON
+//   entry    <revision><dueAt, if there is one>:<value>
+//   notice   [revision, ...groups] as JSON, where each group is a `RecordGroup`
+//
+// The revision comes first, so that Lua can compare it without parsing. The body holds neither the id nor the order, so
+// tasks that are pushed together mostly have the same body. It is then encoded and decoded once for all of them.
+
+import { MAX_HISTORY } from '../model/limits.js';
+import type { AttemptRecord, TaskError } from '../model/record.js';
 import { REVISION_LENGTH, type Entry, type EntryAddress, type StoredTask, type TaskValues } from './store.js';
 import { copyOf, newTask, type Draft } from './task-copy.js';
 
-// What the Redis store keeps, as text. A record or entry starts with its revision, where Lua can compare it.
-
 /**
- * A record is its revision, its order in `ORDER_DIGITS` digits, and its body: this row as JSON. `createdAt` counts
- * from the order's millisecond and the other times from it, which keeps them short. Every field without a place
- * of its own goes last, by name. The tasks of a batch mostly have one body, so it is made and read once for all.
- * The claim script edits this text too (see `redis-claim-script.ts`).
+ * The body of a record. Trailing nulls are left out. To keep the numbers short, `createdAt` is relative to the
+ * millisecond of the task's order, and every other time in the row and its history is relative to the task's creation.
  */
-type Row = [
+type BodyRow = [
   type: string,
   state: number,
   createdAt: number,
@@ -21,7 +27,10 @@ type Row = [
   dueAt: number | null,
   finishedAt: number | null,
   keepUntil: number | null,
+  /** Every field of the record that has no position of its own, by name. */
   others: Partial<StoredTask> | null,
+  /** This flag tells an output that Redis has lost from one that never existed. Release 0.1.0 does not write it. */
+  hasOutput?: true,
 ];
 type AttemptRow = [
   attempt: number,
@@ -31,7 +40,7 @@ type AttemptRow = [
   error?: TaskError,
 ];
 
-/** A state is stored as its place here, so new ones go last. */
+/** A state is stored as its index in this list, so a new state must go last. */
 const STORED_STATES = [
   'scheduled',
   'queued',
@@ -42,21 +51,29 @@ const STORED_STATES = [
   'cancelled',
 ] as const;
 
+/** An order is a time in milliseconds followed by three more digits. It is padded with zeros to sort as text. */
 export const ORDER_DIGITS = 16;
 const BODY_START = REVISION_LENGTH + ORDER_DIGITS;
-/** The fields that have a place of their own in the key, the prefix or the row. */
-const PLACED_FIELDS = new Set(Object.keys(newTask('', '', 0, 0)));
+/** The fields that are not stored in `others`: the id, the revision, the order and the named items of `BodyRow`. */
+const POSITIONAL_FIELDS = new Set(Object.keys(newTask('', '', 0, 0)));
 
+/** Encodes the bodies of records. It returns the previous body again if the next record would give the same text. */
 export class BodyEncoder {
-  #last: { task: StoredTask; body: string } | undefined;
+  #last: { task: StoredTask; hasOutput: boolean; body: string } | undefined;
 
-  encode(task: StoredTask): string {
+  encode(task: StoredTask, hasOutput = false): string {
     const others = otherFields(task);
-    if (!others && this.#last && hasSameRow(task, this.#last.task)) return this.#last.body;
-    const body = encodeBody(task, others);
-    this.#last = others ? undefined : { task, body };
+    if (!others && this.#last?.hasOutput === hasOutput && hasSameRow(task, this.#last.task))
+      return this.#last.body;
+    const body = encodeBody(task, others, hasOutput);
+    this.#last = others ? undefined : { task, hasOutput, body };
     return body;
   }
+}
+
+/** Returns whether a record's text has the flag `hasOutput`, without parsing the text. */
+export function hasOutputFlag(record: string): boolean {
+  return record.endsWith(',true]');
 }
 
 function millisecondOf(order: number): number {
@@ -78,7 +95,7 @@ function hasSameRow(a: StoredTask, b: StoredTask): boolean {
   );
 }
 
-function encodeBody(task: StoredTask, others: Partial<StoredTask> | null): string {
+function encodeBody(task: StoredTask, others: Partial<StoredTask> | null, hasOutput: boolean): string {
   const { type, state, createdAt, attempts, pack, dueAt, finishedAt, keepUntil } = task;
   const since = (time: number | undefined): number | null => (time === undefined ? null : time - createdAt);
   const history = task.history?.map(({ attempt, worker, startedAt, finishedAt: end, error }): AttemptRow => {
@@ -98,31 +115,36 @@ function encodeBody(task: StoredTask, others: Partial<StoredTask> | null): strin
     since(finishedAt),
     since(keepUntil),
     others,
+    hasOutput || null,
   ];
   while (row[row.length - 1] === null) row.pop();
   return JSON.stringify(row);
 }
 
+/** Returns the `others` of a record's body, or null if there are none. */
 function otherFields(task: StoredTask): Partial<StoredTask> | null {
   let others: Record<string, unknown> | null = null;
   for (const field in task) {
-    if (PLACED_FIELDS.has(field)) continue;
+    if (POSITIONAL_FIELDS.has(field)) continue;
     const value = task[field as keyof StoredTask];
     if (value !== undefined) (others ??= {})[field] = value;
   }
   return others;
 }
 
+/** Decodes records. If a record has the same body as the previous one, it copies that record instead of parsing. */
 export class RecordDecoder {
   #body = '';
-  #like: StoredTask | undefined;
+  #template: StoredTask | undefined;
 
   decode(id: string, text: string): StoredTask {
     const body = text.slice(BODY_START);
     const order = Number(text.slice(REVISION_LENGTH, BODY_START));
-    if (body !== this.#body || millisecondOf(order) !== millisecondOf(this.#like!.order))
-      [this.#body, this.#like] = [body, decodeBody(body, order)];
-    const task = copyOf(this.#like!);
+    if (body !== this.#body || millisecondOf(order) !== millisecondOf(this.#template!.order)) {
+      this.#template = decodeBody(body, order);
+      this.#body = body;
+    }
+    const task = copyOf(this.#template!);
     task.id = id;
     task.revision = text.slice(0, REVISION_LENGTH);
     task.order = order;
@@ -130,8 +152,9 @@ export class RecordDecoder {
   }
 }
 
+/** Returns the record that a body describes. The caller fills in its id and revision. */
 function decodeBody(body: string, order: number): Draft<StoredTask> {
-  const row = JSON.parse(body) as Row;
+  const row = JSON.parse(body) as BodyRow;
   const createdAt = millisecondOf(order) + row[2];
   const at = (since: number | null | undefined): number | undefined =>
     typeof since === 'number' ? createdAt + since : undefined;
@@ -139,7 +162,7 @@ function decodeBody(body: string, order: number): Draft<StoredTask> {
   task.state = STORED_STATES[row[1]]!;
   task.attempts = row[3];
   task.pack = row[4] ?? undefined;
-  // A claim only appends to the history, so it can hold one attempt too many.
+  // The claim script appends to the history without trimming it, so the stored history can be one attempt too long.
   task.history = row[5]?.slice(-MAX_HISTORY).map(([attempt, worker, start, end, error]): AttemptRecord => {
     const startedAt = createdAt + start;
     if (end === undefined) return { attempt, worker, startedAt };
@@ -165,17 +188,21 @@ export function decodeEntry({ table, key }: EntryAddress, text: string): Entry {
 }
 
 /**
- * Added to the order of a queued task that a claim must not meet at its place in the index: one that waits for
- * its key, is a run or has expired, and one with a priority, which claims find in the type's priority set.
+ * A claim reads a type's queued index from its lowest score. A queued task that a claim must not find there is *set
+ * aside*: its score is its order plus this number. That applies to a task that waits for its key, is a run or has
+ * expired. It also applies to a task with a priority, which a claim finds in the type's priority set instead.
  */
-export const SET_ASIDE = 5e15;
+export const SET_ASIDE_OFFSET = 5e15;
 
-/** A task's member is its order and its id, since Redis sorts equal scores by member. */
+/**
+ * Returns an entry's member in the due set, which starts with a slash. A task's member is its order followed by its
+ * id. Redis sorts equal scores by member, so tasks with the same due time come out in push order.
+ */
 export function dueMemberOfEntry({ table, key }: EntryAddress): string {
   return `/${table}/${key}`;
 }
 
-/** A task's id or an entry's address. */
+/** Returns the task's id or the entry's address that a member of the due set stands for. */
 export function decodeDueMember(member: string): string | EntryAddress {
   if (!member.startsWith('/')) return member.slice(ORDER_DIGITS);
   const slash = member.indexOf('/', 1);
@@ -183,14 +210,22 @@ export function decodeDueMember(member: string): string | EntryAddress {
 }
 
 /**
- * Consecutive writes that differ only in their ids, orders and values. It is the unit of a notice and of a
- * claim's reply. Each order is `base` and three more digits: long numbers are slow to print.
+ * Consecutive records that differ only in their ids, orders and outputs. Notices and the replies of claims consist of
+ * such groups. The order of each record is `base` followed by its item of `digits`, because long numbers are slow to
+ * print. `outputs` is empty if the records have none, and has a 0 for an output that is left out.
  */
-export type Stretch = [body: string, base: string, digits: string[], ids: string[], outputs: (string | 0)[]];
+export type RecordGroup = [
+  body: string,
+  base: string,
+  digits: string[],
+  ids: string[],
+  outputs: (string | 0)[],
+];
 
 const THREE_DIGITS = Array.from({ length: 1000 }, (_, n) => String(n).padStart(3, '0'));
 let lastBase = { millisecond: -1, text: '' };
 
+/** Returns all but the last three digits of an order. The last result is cached. */
 function baseOf(order: number): string {
   const millisecond = millisecondOf(order);
   if (millisecond !== lastBase.millisecond)
@@ -198,6 +233,7 @@ function baseOf(order: number): string {
   return lastBase.text;
 }
 
+/** Returns the last three digits of an order. */
 function digitsOf(order: number): string {
   return THREE_DIGITS[order - millisecondOf(order) * 1000]!;
 }
@@ -206,32 +242,40 @@ export function encodeOrder(order: number): string {
   return baseOf(order) + digitsOf(order);
 }
 
-/** An output that is too large for a notice is given as 0. */
-export function addToNotice(stretches: Stretch[], task: StoredTask, body: string, output?: string | 0): void {
+/**
+ * Adds a record to a notice's last group if it fits there, and otherwise to a new group. Pass 0 for an output that is
+ * too large for a notice.
+ */
+export function addToNotice(
+  groups: RecordGroup[],
+  task: StoredTask,
+  body: string,
+  output?: string | 0,
+): void {
   const base = baseOf(task.order);
-  let stretch = stretches[stretches.length - 1];
-  if (stretch?.[0] !== body || stretch[1] !== base || stretch[4].length > 0 !== (output !== undefined)) {
-    stretches.push((stretch = [body, base, [], [], []]));
+  let group = groups[groups.length - 1];
+  if (group?.[0] !== body || group[1] !== base || group[4].length > 0 !== (output !== undefined)) {
+    group = [body, base, [], [], []];
+    groups.push(group);
   }
-  stretch[2].push(digitsOf(task.order));
-  stretch[3].push(task.id);
-  if (output !== undefined) stretch[4].push(output);
+  group[2].push(digitsOf(task.order));
+  group[3].push(task.id);
+  if (output !== undefined) group[4].push(output);
 }
 
-/** A notice is JSON of the commit's revision and some stretches. */
-export function encodeNotice(revision: string, stretches: readonly Stretch[]): string {
-  return JSON.stringify([revision, ...stretches]);
+export function encodeNotice(revision: string, groups: readonly RecordGroup[]): string {
+  return JSON.stringify([revision, ...groups]);
 }
 
 export function decodeNotice(notice: string): TaskValues[] {
-  const [revision, ...stretches] = JSON.parse(notice) as [string, ...Stretch[]];
+  const [revision, ...groups] = JSON.parse(notice) as [string, ...RecordGroup[]];
   const changes: TaskValues[] = [];
-  for (const [body, base, digits, ids, outputs] of stretches) {
+  for (const [body, base, digits, ids, outputs] of groups) {
     const first = Number(base) * 1000;
-    const like = decodeBody(body, first);
-    like.revision = revision;
+    const template = decodeBody(body, first);
+    template.revision = revision;
     ids.forEach((id, index) => {
-      const task = copyOf(like);
+      const task = copyOf(template);
       task.id = id;
       task.order = first + Number(digits[index]);
       const output = outputs[index];

@@ -1,70 +1,83 @@
+// The fast path for pushes on Redis. Most pushes add ready tasks of one type and do nothing else. The general commit
+// script could write them too, but this script needs half the work. That work sets the pace of a producer that awaits
+// each push.
+
 import type { RedisKeys } from '../redis/keys.js';
-import { isReady } from './claims.js';
-import { APPLIED, APPLIED_BEFORE, CONFLICT, HELPERS, RECEIPT_TTL_MS } from './redis-commit-script.js';
-import { MAX_WORDS, type CallContext, type ScriptCall } from './redis-commit.js';
-import { addToNotice, BodyEncoder, encodeNotice, type Stretch } from './redis-format.js';
+import { isReadyTask } from './claims.js';
+import { APPLIED, APPLIED_BEFORE, CONFLICT, SCRIPT_PRELUDE, RECEIPT_TTL_MS } from './redis-commit-script.js';
+import { addToNotice, BodyEncoder, encodeNotice, type RecordGroup } from './redis-format.js';
+import { MAX_ARGUMENTS, type ScriptCallContext, type ScriptCall } from './redis-script-call.js';
 import type { Commit, StoredTask } from './store.js';
 import { changeTopic } from './topics.js';
 
-// Most pushes add ready tasks of one type and nothing else. The general commit could write them too, but this
-// script does it with half the work, which decides the pace of a producer that awaits each push.
-
 /**
- * KEYS   the two of `HELPERS`, the records, the inputs, the types, the type's queued index, its marker, and a table
- * ARGV   the serial number, the type, a field that the table must not have, whether to set the marker ('1' or ''),
- *        the channel, the notice that holds the records, and then each input
- * Reply  as for `COMMIT`
+ * Writes new, ready tasks of one type. It builds their records from the notice that announces them.
+ *
+ * KEYS   1 and 2 are the keys of `SCRIPT_PRELUDE`; 3 the records; 4 the inputs; 5 the set of types; 6 the type's
+ *        queued index; 7 the type's marker; 8 a table
+ * ARGV   1 the serial number; 2 the type; 3 a field that the table must not have; 4 whether to set the marker ('1' or
+ *        ''); 5 the channel; 6 the notice; and then the input of each task
+ * Reply  `APPLIED`, `APPLIED_BEFORE` or `CONFLICT`
  */
-export const PUSH = `${HELPERS}
-if tonumber(receipt or 0) >= tonumber(ARGV[1]) then return ${APPLIED_BEFORE} end
+export const PUSH = `${SCRIPT_PRELUDE}
+if tonumber(lastSerial or 0) >= tonumber(ARGV[1]) then return ${APPLIED_BEFORE} end
 if call('HEXISTS', KEYS[8], ARGV[3]) == 1 then return ${CONFLICT} end
 local notice = cjson.decode(ARGV[6])
 local size, count = #ARGV - 6, 0
-local ids, written, scored = sized(size), sized(2 * size), sized(2 * size)
+local ids, recordArgs, indexArgs = preallocate(size), preallocate(2 * size), preallocate(2 * size)
 for at = 2, #notice do
-  local body, base, digits, some = unpack(notice[at])
-  for i = 1, #some do
-    local id, order = some[i], base .. digits[i]
+  local body, orderBase, orderDigits, groupIds = unpack(notice[at])
+  for i = 1, #groupIds do
+    local id, order = groupIds[i], orderBase .. orderDigits[i]
     count = count + 1
     ids[count] = id
-    written[2 * count - 1], scored[2 * count - 1] = id, order
-    written[2 * count], scored[2 * count] = notice[1] .. order .. body, id
+    recordArgs[2 * count - 1], indexArgs[2 * count - 1] = id, order
+    recordArgs[2 * count], indexArgs[2 * count] = notice[1] .. order .. body, id
   end
 end
-local found = call('HMGET', KEYS[3], unpack(ids))
-for i = 1, count do if found[i] then return ${CONFLICT} end end
-local waiting = call('ZCARD', KEYS[6])
+local existing = call('HMGET', KEYS[3], unpack(ids))
+for i = 1, count do if existing[i] then return ${CONFLICT} end end
+local queuedCount = call('ZCARD', KEYS[6])
 
--- The types and the inputs are the two keys that no read above has tried. A type without records means nothing.
-if waiting == 0 then call('SADD', KEYS[5], ARGV[2]) end
-local inputs = sized(2 * size)
-for i = 1, count do inputs[2 * i - 1], inputs[2 * i] = ids[i], ARGV[6 + i] end
-call('HSET', KEYS[4], unpack(inputs))
+-- No read above has shown that the set of types and the inputs have the right Redis type, so they are written first.
+-- If writing the inputs fails, all that is left behind is a listed type without records, which does no harm.
+if queuedCount == 0 then call('SADD', KEYS[5], ARGV[2]) end
+local inputArgs = preallocate(2 * size)
+for i = 1, count do inputArgs[2 * i - 1], inputArgs[2 * i] = ids[i], ARGV[6 + i] end
+call('HSET', KEYS[4], unpack(inputArgs))
 call('SET', KEYS[1], ARGV[1], 'PX', '${RECEIPT_TTL_MS}')
-call('HSET', KEYS[3], unpack(written))
-addAll(KEYS[6], scored)
-tell(ARGV[5], ARGV[6])
-if ARGV[4] ~= '' then mark(KEYS[7]) end
+call('HSET', KEYS[3], unpack(recordArgs))
+addToSortedSet(KEYS[6], indexArgs)
+publish(ARGV[5], ARGV[6])
+if ARGV[4] ~= '' then setMarker(KEYS[7]) end
 return ${APPLIED}`;
 
-/** Returns undefined if the commit does anything that the script does not. */
-export function planPush(keys: RedisKeys, commit: Commit, context: CallContext): ScriptCall | undefined {
+/** Returns the call of `PUSH` for a commit, or undefined if the commit does anything that the script cannot do. */
+export function planPush(
+  keys: RedisKeys,
+  commit: Commit,
+  context: ScriptCallContext,
+): ScriptCall | undefined {
   const { tasks, entries } = commit;
-  const [first, absent] = [tasks[0]?.after, entries[0]];
-  if (!first || !commit.grows || 2 * tasks.length > MAX_WORDS) return undefined;
-  if (entries.length !== 1 || !absent!.checkOnly || absent!.expect !== null) return undefined;
-  const [{ type }, topic] = [first, changeTopic(first.id)];
+  const first = tasks[0]?.after;
+  // A plain push depends on one entry being absent: the entry that would make its type the name of a flow.
+  const flowCheck = entries[0];
+  if (!first || !commit.grows || 2 * tasks.length > MAX_ARGUMENTS) return undefined;
+  if (entries.length !== 1 || !flowCheck!.checkOnly || flowCheck!.expect !== null) return undefined;
+  const { type } = first;
+  const topic = changeTopic(first.id);
   const bodies = new BodyEncoder();
-  const stretches: Stretch[] = [];
+  const groups: RecordGroup[] = [];
   const inputs: string[] = [];
   for (const { id, before, after, inputJson, quiet } of tasks) {
     if (before || quiet || after?.type !== type || !isInQueuedIndexOnly(after)) return undefined;
-    if (inputJson === undefined || changeTopic(id) !== topic || context.overflow.takes(inputJson))
+    if (inputJson === undefined || changeTopic(id) !== topic || context.overflow.shouldOverflow(inputJson))
       return undefined;
-    addToNotice(stretches, after, bodies.encode(after));
+    if (context.overflow.overflowingMetadata(after)) return undefined;
+    addToNotice(groups, after, bodies.encode(after));
     inputs.push(inputJson);
   }
-  const isHeard = context.hasListener(type);
+  const hasLocalListener = context.hasListener(type);
   const { index, marker } = keys.ofType(type);
   return {
     script: 'PUSH',
@@ -76,23 +89,24 @@ export function planPush(keys: RedisKeys, commit: Commit, context: CallContext):
       keys.types,
       index.queued,
       marker,
-      keys.table(absent!.table),
+      keys.table(flowCheck!.table),
     ],
     args: [
       String(context.serial),
       type,
-      absent!.key,
-      isHeard ? '' : '1',
+      flowCheck!.key,
+      hasLocalListener ? '' : '1',
       keys.channelPrefix + topic,
-      encodeNotice(commit.revision, stretches),
+      encodeNotice(commit.revision, groups),
       ...inputs,
     ],
-    unmarked: isHeard ? [type] : [],
+    typesToWake: hasLocalListener ? [type] : [],
   };
 }
 
+/** Returns whether the task is ready, and needs no member in the due set or the priority set. */
 function isInQueuedIndexOnly(task: StoredTask): boolean {
   return (
-    isReady(task) && task.pack === undefined && task.dueAt === undefined && !task.priority && !task.hidden
+    isReadyTask(task) && task.pack === undefined && task.dueAt === undefined && !task.priority && !task.hidden
   );
 }

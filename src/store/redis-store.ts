@@ -1,28 +1,44 @@
-import { endsWithin } from '../core/async.js';
-import { chunks, groupBy } from '../core/collections.js';
-import { ignore } from '../core/errors.js';
-import { randomText } from '../core/ids.js';
-import { silentLogger, type Logger } from '../core/logger.js';
-import { countsOf, TASK_STATES, type StateCounts, type TaskState } from '../core/record.js';
+import { ignore } from '../model/errors.js';
+import { countsOf, TASK_STATES, type StateCounts, type TaskState } from '../model/record.js';
 import type { RedisAccess } from '../redis/open.js';
+import { endsWithin } from '../util/async.js';
+import { chunks, groupBy } from '../util/collections.js';
+import { randomText } from '../util/ids.js';
+import { silentLogger, type Logger } from '../util/logger.js';
 import type {
   ClaimingStore,
   ClaimRequest,
   ClaimResult,
   ClaimStop,
   ReadyListener,
-  RoomVerdict,
+  RoomRefusal,
   TypeClaim,
 } from './claims.js';
+import { OVERFLOW_STUB } from './overflow-stubs.js';
 import { pageOf } from './positions.js';
 import { RedisClock } from './redis-clock.js';
 import { APPLIED_BEFORE, CONFLICT } from './redis-commit-script.js';
-import { MAX_WORDS, planCall } from './redis-commit.js';
-import { decodeDueMember, decodeEntry, decodeNotice, RecordDecoder, SET_ASIDE } from './redis-format.js';
+import { planCommit } from './redis-commit.js';
+import {
+  decodeDueMember,
+  decodeEntry,
+  decodeNotice,
+  RecordDecoder,
+  hasOutputFlag,
+  SET_ASIDE_OFFSET,
+} from './redis-format.js';
 import { RedisNotices } from './redis-notices.js';
-import { hasStub, Overflow, STUB, withOverflow } from './redis-overflow.js';
+import {
+  alarmOverflowFieldOf,
+  hasStub,
+  OverflowPolicy,
+  replaceStubs,
+  type HashField,
+  type ReadHashFields,
+} from './redis-overflow.js';
 import { planPush } from './redis-push.js';
 import { RedisReserve } from './redis-reserve.js';
+import { MAX_ARGUMENTS } from './redis-script-call.js';
 import * as scripts from './redis-scripts.js';
 import { DUE_SOON, RedisWakeups } from './redis-wakeups.js';
 import type {
@@ -30,31 +46,51 @@ import type {
   Due,
   Entry,
   EntryAddress,
-  Listener,
+  StoreListener,
   Position,
   StoreQuery,
   Subscription,
   TaskValues,
 } from './store.js';
+import { TABLES } from './tables.js';
 
 type ScriptName = keyof typeof scripts;
-type Word = string | number;
-type Column = (string | null)[];
-type TypeReply = [stop: ClaimStop, detail: (string | number)[], records?: string, inputs?: Column | string];
-type CommitReply = number | [nextDueAt: string, ...types: TypeReply[]];
+type ScriptArgument = string | number;
+/** The values of some fields of one hash, with null for a field that does not exist. */
+type HashValues = (string | null)[];
+/**
+ * The claim script's reply for one type. `detail` holds the `ids`, the `retryInMs` or the `damage` of a `TypeClaim`,
+ * depending on `stop`. `records` has the format of a notice. `inputs` is a list, or one string in which zero bytes
+ * separate the inputs.
+ */
+type TypeClaimReply = [
+  stop: ClaimStop,
+  detail: (string | number)[],
+  records?: string,
+  inputs?: HashValues | string,
+];
+type CommitReply = number | [nextDueAt: string, ...types: TypeClaimReply[]];
 
 const CLOSE_WAIT_MS = 250;
-/** A type takes up to one word for each state and one for its name. */
-const TYPES_AT_ONCE = Math.floor(MAX_WORDS / (TASK_STATES.length + 1));
+/** The most types in one call of a script. A type needs up to one key for each state, and an argument for its name. */
+const TYPES_AT_ONCE = Math.floor(MAX_ARGUMENTS / (TASK_STATES.length + 1));
 
+/**
+ * The store on Redis. Each commit, with its claim if it has one, is one call of a Lua script and is therefore atomic.
+ * `redis/keys.ts` describes the keys, and `redis-format.ts` the text that they hold. The store shares its connection
+ * for commands with the broker. It opens one more for notices and one for wake-ups when they are first needed.
+ */
 export class RedisStore implements ClaimingStore {
   readonly clock: RedisClock;
   readonly #redis: RedisAccess;
   readonly #reserve: RedisReserve;
-  readonly #overflow: Overflow;
-  /** The keys of the receipts that no commit is using. Commits that are under way at once need one each. */
+  readonly #overflow: OverflowPolicy;
+  /**
+   * The keys of the receipts that no commit is using. A receipt holds the serial number of the last commit that was
+   * applied under it, so each of the commits that are under way together needs its own.
+   */
   readonly #freeReceipts: string[] = [];
-  #commits = 0;
+  #lastSerial = 0;
   #notices: RedisNotices | undefined;
   #wakeups: RedisWakeups | undefined;
   #closed = false;
@@ -63,13 +99,13 @@ export class RedisStore implements ClaimingStore {
     this.clock = new RedisClock(redis, logger);
     this.#redis = redis;
     this.#reserve = new RedisReserve(redis, logger);
-    this.#overflow = new Overflow(redis);
-    redis.link.client.on('ready', () => void this.#overflow.measure());
+    this.#overflow = new OverflowPolicy(redis);
+    redis.connection.client.on('ready', () => void this.#overflow.measure());
     for (const [name, lua] of Object.entries(scripts))
-      redis.link.client.defineCommand(`millrace${name}`, { lua });
+      redis.connection.client.defineCommand(`millrace${name}`, { lua });
   }
 
-  /** Reads Redis's time and the number of records, so that even a process's first push goes by them. */
+  /** Reads Redis's time and the number of records, so that both are known before the process's first push. */
   async prepare(): Promise<void> {
     await Promise.all([this.clock.whenKnown(), this.#overflow.measure()]);
   }
@@ -80,13 +116,16 @@ export class RedisStore implements ClaimingStore {
 
   async commitAndClaim(commit: Commit, request: ClaimRequest): Promise<ClaimResult | undefined> {
     const reply = await this.#send(commit, request);
+    // If the commit was applied before, its claim was made too, and the claimed tasks were in the reply that was lost.
     if (typeof reply === 'number') return reply === APPLIED_BEFORE ? {} : undefined;
-    const claims = request.types.map(({ type }, index) => decodeClaim(type, reply[index + 1] as TypeReply));
+    const claims = request.types.map(({ type }, index) =>
+      decodeClaim(type, reply[index + 1] as TypeClaimReply),
+    );
     const nextDueAt = reply[0] === '' ? undefined : Number(reply[0]);
     if (!claims.some(({ tasks }) => tasks.some(hasStub))) return { types: claims, nextDueAt };
     const completing = claims.map(async (claim) => ({
       ...claim,
-      tasks: await this.#withOverflow(claim.tasks),
+      tasks: await this.#replaceStubs(claim.tasks),
     }));
     return Promise.all(completing).then(
       (types) => ({ types, nextDueAt }),
@@ -96,7 +135,7 @@ export class RedisStore implements ClaimingStore {
 
   onceReady(type: string, listener: ReadyListener): () => void {
     if (this.#closed) return ignore;
-    this.#wakeups ??= new RedisWakeups(this.#redis, (marker) => this.#mark(marker));
+    this.#wakeups ??= new RedisWakeups(this.#redis, (marker) => this.#setMarker(marker));
     return this.#wakeups.once(type, listener);
   }
 
@@ -104,7 +143,7 @@ export class RedisStore implements ClaimingStore {
     return this.onceReady(DUE_SOON, listener);
   }
 
-  checkRoom(bytes: number): RoomVerdict | Promise<RoomVerdict> {
+  checkRoom(bytes: number): RoomRefusal | Promise<RoomRefusal> {
     return this.#reserve.check(bytes);
   }
 
@@ -121,16 +160,16 @@ export class RedisStore implements ClaimingStore {
         task,
         inputJson: inputTexts?.[index] ?? undefined,
         outputJson: outputTexts && task.state === 'succeeded' ? (outputTexts[index] ?? '') : undefined,
+        hasLostOutput: outputTexts?.[index] === null && hasOutputFlag(text) ? true : undefined,
       };
     });
-    if (!values || !found.some(hasStub)) return found;
-    const complete = await this.#withOverflow(found);
+    if (!found.some(hasStub)) return found;
+    const complete = await this.#replaceStubs(found);
+    if (!values) return complete;
     const isWhole = (each: TaskValues | undefined, index: number): boolean =>
-      each === found[index] ||
-      (each!.inputJson !== undefined &&
-        (found[index]!.outputJson !== STUB || each!.outputJson !== undefined));
+      each === found[index] || (each!.inputJson !== undefined && !each!.hasLostOutput);
     if (complete.every(isWhole)) return complete;
-    // A task that was deleted between the two reads must not look like one that has lost its values.
+    // A value is missing. Its task may have been deleted between the two reads, and must then be reported as absent.
     const later = await this.read(ids);
     return complete.map((each, index) => (each?.task.order === later[index]?.task.order ? each : undefined));
   }
@@ -140,14 +179,14 @@ export class RedisStore implements ClaimingStore {
     const types = type === undefined ? await this.#types() : [type];
     const indexesOf = (name: string): string[] =>
       (state ? [state] : TASK_STATES).map((each) => keys.ofType(name).index[each]);
-    const highest = Math.min(after?.order ?? Infinity, Number.MAX_SAFE_INTEGER - SET_ASIDE);
+    const highest = Math.min(after?.order ?? Infinity, Number.MAX_SAFE_INTEGER - SET_ASIDE_OFFSET);
     const candidates: Position[] = [];
-    const pages = await inParts(types, (some) =>
-      this.#run<string[][]>('LIST', some.flatMap(indexesOf), [highest, limit]),
+    const pages = await readInChunks(types, (chunk) =>
+      this.#run<string[][]>('LIST', chunk.flatMap(indexesOf), [highest, limit]),
     );
     for (const page of pages) {
       for (let at = 0; at < page.length; at += 2)
-        candidates.push({ id: page[at]!, order: Number(page[at + 1]) % SET_ASIDE });
+        candidates.push({ id: page[at]!, order: Number(page[at + 1]) % SET_ASIDE_OFFSET });
     }
     return pageOf(candidates, after, limit);
   }
@@ -156,8 +195,8 @@ export class RedisStore implements ClaimingStore {
     const { keys } = this.#redis;
     const types = await this.#types();
     const indexesOf = (type: string): string[] => TASK_STATES.map((state) => keys.ofType(type).index[state]);
-    const rows = await inParts(types, (some) =>
-      this.#run<number[][]>('COUNT', [keys.types, ...some.flatMap(indexesOf)], some),
+    const rows = await readInChunks(types, (chunk) =>
+      this.#run<number[][]>('COUNT', [keys.types, ...chunk.flatMap(indexesOf)], chunk),
     );
     return new Map(rows.flatMap((row, index) => (row.some(Boolean) ? [[types[index]!, countsOf(row)]] : [])));
   }
@@ -165,37 +204,36 @@ export class RedisStore implements ClaimingStore {
   async oldest(state: TaskState): Promise<Map<string, string>> {
     const types = await this.#types();
     const indexOf = (type: string): string => this.#redis.keys.ofType(type).index[state];
-    const ids = await inParts(types, (some) => this.#run<string[]>('OLDEST', some.map(indexOf), []));
+    const ids = await readInChunks(types, (chunk) => this.#run<string[]>('OLDEST', chunk.map(indexOf), []));
     return new Map(ids.flatMap((id, index) => (id ? [[types[index]!, id]] : [])));
   }
 
   async readEntries(addresses: readonly EntryAddress[]): Promise<(Entry | undefined)[]> {
-    const { keys } = this.#redis;
-    const found = new Map<EntryAddress, Entry>();
-    const readSome = async (some: EntryAddress[]): Promise<void> => {
-      const groups = Array.from(groupBy(some, (address) => address.table));
-      const hashes = groups.map(([table]) => keys.table(table));
-      const fields = groups.map(([, group]) => group.map(({ key }) => key));
-      const columns = await this.#run<Column[]>('READ_ENTRIES', hashes, [JSON.stringify(fields)]);
-      groups.forEach(([, group], column) => {
-        columns[column]!.forEach(
-          (text, row) => text && found.set(group[row]!, decodeEntry(group[row]!, text)),
-        );
-      });
-    };
-    await Promise.all(Array.from(chunks(addresses, MAX_WORDS), readSome));
-    return addresses.map((address) => found.get(address));
+    const entries = await this.#readEntries(addresses);
+    const stubs = entries.filter(
+      (entry): entry is Entry => entry?.table === TABLES.alarms && entry.value === OVERFLOW_STUB,
+    );
+    if (stubs.length === 0) return entries;
+    const values = await this.#readHashFields(
+      stubs.map(({ key }) => alarmOverflowFieldOf(this.#redis.keys, key)),
+    );
+    // If a value is missing, the alarm may have been deleted between the two reads, and is then reported as absent.
+    const latest = values.includes(null) ? await this.#readEntries(stubs) : stubs;
+    const whole = new Map(
+      stubs.map((stub, index) => [stub, latest[index] && { ...stub, value: values[index] ?? stub.value }]),
+    );
+    return entries.map((entry) => (entry && whole.has(entry) ? whole.get(entry) : entry));
   }
 
   async listEntries(table: string): Promise<Entry[]> {
-    const { link, keys } = this.#redis;
-    const texts = await link.call(() => link.client.hgetall(keys.table(table)));
+    const { connection, keys } = this.#redis;
+    const texts = await connection.call(() => connection.client.hgetall(keys.table(table)));
     return Object.entries(texts).map(([key, text]) => decodeEntry({ table, key }, text));
   }
 
   async takeDue(now: number, holdUntil: number, limit: number): Promise<Due> {
-    const words = [now, holdUntil, Math.min(limit, MAX_WORDS / 2)];
-    const [members, next] = await this.#run<[string[], string?]>('TAKE_DUE', [this.#redis.keys.due], words);
+    const args = [now, holdUntil, Math.min(limit, MAX_ARGUMENTS / 2)];
+    const [members, next] = await this.#run<[string[], string?]>('TAKE_DUE', [this.#redis.keys.due], args);
     const due = members.map(decodeDueMember);
     return {
       tasks: due.filter((item) => typeof item === 'string'),
@@ -204,106 +242,148 @@ export class RedisStore implements ClaimingStore {
     };
   }
 
-  subscribe(topic: string, listener: Listener): Subscription {
+  subscribe(topic: string, listener: StoreListener): Subscription {
     if (this.#closed) return { close() {} };
-    const { link, keys } = this.#redis;
-    this.#notices ??= new RedisNotices(link.openAnother(), keys.channelPrefix, (channel, ttlMs) =>
+    const { connection, keys } = this.#redis;
+    this.#notices ??= new RedisNotices(connection.openAnother(), keys.channelPrefix, (channel, ttlMs) =>
       this.#run('WATCH', [keys.watched], [channel, ttlMs]),
     );
     return this.#notices.subscribe(topic, listener);
   }
 
   isReady(): boolean {
-    return this.#redis.link.isReady;
+    return this.#redis.connection.isReady;
   }
 
   async close(): Promise<void> {
     this.#closed = true;
     this.#notices?.close();
     this.#wakeups?.close();
-    const { link } = this.#redis;
+    const { connection } = this.#redis;
     const receipts = this.#freeReceipts.splice(0);
-    if (link.isReady && receipts.length > 0) await endsWithin(link.client.del(receipts), CLOSE_WAIT_MS);
-    link.close();
+    if (connection.isReady && receipts.length > 0)
+      await endsWithin(connection.client.del(receipts), CLOSE_WAIT_MS);
+    connection.close();
   }
 
   /**
-   * The link sends a command again if its reply is lost. The receipt makes the script apply it only once.
+   * Sends a commit, with its claim if it has one. The connection sends a command again if its reply is lost, and the
+   * receipt makes the script apply the commit only once.
    *
-   * A listener of this process is called at once instead of through a marker. Its claim then follows the commit
-   * on the same connection, which saves two round trips.
+   * If a worker of this process waits for a type that the commit makes claimable, the commit sets no marker. The
+   * worker is woken at once instead, and its claim follows the commit on the same connection. That saves two round
+   * trips.
    */
   async #send(given: Commit, request?: ClaimRequest): Promise<CommitReply> {
-    const { keys, link } = this.#redis;
+    const { keys, connection } = this.#redis;
     const receipt = this.#freeReceipts.pop() ?? keys.receipt(randomText(12));
-    const [clock, overflow] = [this.clock, this.#overflow];
+    const { clock } = this;
+    const overflow = this.#overflow;
     const commit = overflow.noteCommit(given, clock);
-    const context = { receipt, serial: ++this.#commits, clock, overflow, hasListener: this.#hasListener };
-    const call = (!request && planPush(keys, commit, context)) || planCall(keys, commit, request, context);
+    const context = { receipt, serial: ++this.#lastSerial, clock, overflow, hasListener: this.#hasListener };
+    const call = (!request && planPush(keys, commit, context)) || planCommit(keys, commit, request, context);
     let sends = 0;
-    const send = (): Promise<CommitReply> => (sends++, this.#invoke(call.script, call.keys, call.args));
-    const replying = link.call(send, call.args);
-    for (const type of call.unmarked) this.#wakeups!.wake(type);
+    const send = (): Promise<CommitReply> => {
+      sends++;
+      return this.#invoke(call.script, call.keys, call.args);
+    };
+    const replying = connection.call(send, call.args);
+    for (const type of call.typesToWake) this.#wakeups!.wake(type);
     try {
       return await replying;
     } finally {
       this.#freeReceipts.push(receipt);
-      // The claim may have overtaken a commit that had to be sent again.
-      if (sends > 1) for (const type of call.unmarked) this.#mark(keys.ofType(type).marker).catch(ignore);
+      // If the commit had to be sent again, the woken worker's claim may have overtaken it and found nothing.
+      if (sends > 1)
+        for (const type of call.typesToWake) this.#setMarker(keys.ofType(type).marker).catch(ignore);
     }
   }
 
   readonly #hasListener = (type: string): boolean =>
-    this.#wakeups?.hasListener(type) === true && this.#redis.link.isReady;
+    this.#wakeups?.hasListener(type) === true && this.#redis.connection.isReady;
 
-  async #withOverflow<Found extends TaskValues | undefined>(found: readonly Found[]): Promise<Found[]> {
+  async #replaceStubs<Found extends TaskValues | undefined>(found: readonly Found[]): Promise<Found[]> {
     if (!found.some(hasStub)) return found.slice();
-    return withOverflow(this.#redis.keys, found, (hashes, fields) =>
-      this.#run('READ_ENTRIES', hashes, [JSON.stringify(fields)]),
-    );
+    return replaceStubs(this.#redis.keys, found, this.#readHashFields);
   }
 
-  #mark(marker: string): Promise<unknown> {
+  async #readEntries(addresses: readonly EntryAddress[]): Promise<(Entry | undefined)[]> {
+    const { keys } = this.#redis;
+    const texts = await this.#readHashFields(
+      addresses.map(({ table, key }) => ({ hash: keys.table(table), field: key })),
+    );
+    return texts.map((text, index) => (text ? decodeEntry(addresses[index]!, text) : undefined));
+  }
+
+  readonly #readHashFields: ReadHashFields = async (targets) => {
+    const found = new Map<HashField, string | null>();
+    const readChunk = async (chunk: readonly HashField[]): Promise<void> => {
+      const byHash = groupBy(chunk, ({ hash }) => hash);
+      const groups = Array.from(byHash.values());
+      const fields = groups.map((group) => group.map(({ field }) => field));
+      const columns = await this.#run<HashValues[]>('READ_ENTRIES', Array.from(byHash.keys()), [
+        JSON.stringify(fields),
+      ]);
+      groups.forEach((group, column) =>
+        group.forEach((target, row) => found.set(target, columns[column]![row]!)),
+      );
+    };
+    await Promise.all(Array.from(chunks(targets, MAX_ARGUMENTS), readChunk));
+    return targets.map((target) => found.get(target) ?? null);
+  };
+
+  #setMarker(marker: string): Promise<unknown> {
     return this.#run('MARK', [marker], []);
   }
 
   #types(): Promise<string[]> {
-    const { link, keys } = this.#redis;
-    return link.call(() => link.client.smembers(keys.types));
+    const { connection, keys } = this.#redis;
+    return connection.call(() => connection.client.smembers(keys.types));
   }
 
-  async #readColumns(hashes: readonly string[], fields: readonly string[]): Promise<Column[]> {
+  /** Reads the same fields from each of several hashes, and returns the values of each hash. */
+  async #readColumns(hashes: readonly string[], fields: readonly string[]): Promise<HashValues[]> {
     const parts = await Promise.all(
-      Array.from(chunks(fields, MAX_WORDS), (some) => this.#readSome(hashes, some)),
+      Array.from(chunks(fields, MAX_ARGUMENTS), (chunk) => this.#readChunk(hashes, chunk)),
     );
     return parts.length === 1 ? parts[0]! : hashes.map((_, index) => parts.flatMap((part) => part[index]!));
   }
 
-  /** Only an output must be read at one moment with its record. Plain commands cost Redis half as much. */
-  #readSome(hashes: readonly string[], fields: string[]): Promise<Column[]> {
-    const { link, keys } = this.#redis;
+  /**
+   * An output must be read atomically with its record, which takes a script. Other reads use plain commands, which
+   * cost Redis half as much.
+   */
+  #readChunk(hashes: readonly string[], fields: string[]): Promise<HashValues[]> {
+    const { connection, keys } = this.#redis;
     if (hashes.includes(keys.outputs)) return this.#run('READ', hashes, [JSON.stringify(fields)]);
-    return link.call(() => Promise.all(hashes.map((hash) => link.client.hmget(hash, ...fields))));
+    return connection.call(() => Promise.all(hashes.map((hash) => connection.client.hmget(hash, ...fields))));
   }
 
-  #run<Reply>(script: ScriptName, keys: readonly string[], words: readonly Word[]): Promise<Reply> {
-    return this.#redis.link.call(() => this.#invoke(script, keys, words), words);
+  /** Runs a script, with the connection's retries and timeout. */
+  #run<Reply>(script: ScriptName, keys: readonly string[], args: readonly ScriptArgument[]): Promise<Reply> {
+    return this.#redis.connection.call(() => this.#invoke(script, keys, args), args);
   }
 
-  #invoke<Reply>(script: ScriptName, keys: readonly string[], words: readonly Word[]): Promise<Reply> {
-    const commands = this.#redis.link.client as unknown as Record<
+  /** Sends a script once, through the command that the constructor has defined for it. */
+  #invoke<Reply>(
+    script: ScriptName,
+    keys: readonly string[],
+    args: readonly ScriptArgument[],
+  ): Promise<Reply> {
+    const commands = this.#redis.connection.client as unknown as Record<
       string,
-      (...words: unknown[]) => Promise<Reply>
+      (...args: unknown[]) => Promise<Reply>
     >;
-    return commands[`millrace${script}`]!(keys.length, keys, words);
+    return commands[`millrace${script}`]!(keys.length, keys, args);
   }
 }
 
-async function inParts<T>(types: string[], read: (some: string[]) => Promise<T[]>): Promise<T[]> {
+/** Calls `read` for chunks of the types that each fit into one command, and joins the results in order. */
+async function readInChunks<T>(types: string[], read: (chunk: string[]) => Promise<T[]>): Promise<T[]> {
   return (await Promise.all(Array.from(chunks(types, TYPES_AT_ONCE), read))).flat();
 }
 
-function decodeClaim(type: string, [stop, detail, records, joined]: TypeReply): TypeClaim {
+function decodeClaim(type: string, [stop, detail, records, joined]: TypeClaimReply): TypeClaim {
   const inputs = typeof joined === 'string' ? joined.split('\0') : joined;
   const claimed = records === undefined ? [] : decodeNotice(records);
   return {

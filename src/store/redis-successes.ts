@@ -1,20 +1,21 @@
-import { obtain } from '../core/collections.js';
-import { addToNotice, type Stretch } from './redis-format.js';
+import { getOrCreate } from '../util/collections.js';
+import { addToNotice, type RecordGroup } from './redis-format.js';
 import type { StoredTask, TaskWrite } from './store.js';
-import { endingTopic } from './topics.js';
+import { resultTopic } from './topics.js';
 
-/** The script passes two words for each to one command, and some servers take under 4,000. */
+/** The script passes two arguments for each task to one command, and some servers take fewer than 4,000. */
 const MAX_TASKS = 1990;
 
 /**
- * Running tasks of one type that have succeeded in one commit. The commit script derives all their writes from the
- * notices that tell of them, so each id and record crosses the wire once.
+ * Running tasks of one type that succeed in one commit and get the same due time. The commit script builds all their
+ * writes from their notices, so each id and record is sent to Redis only once.
  */
-export class Successes {
+export class SuccessBatch {
   readonly type: string;
   readonly dueAt: number;
-  /** By topic. */
-  readonly notices = new Map<string, Stretch[]>();
+  /** The new records with their outputs, by topic. */
+  readonly notices = new Map<string, RecordGroup[]>();
+  /** The revisions that the old records must have, by topic. */
   readonly #expected = new Map<string, string[]>();
   #size = 0;
 
@@ -23,8 +24,8 @@ export class Successes {
     this.dueAt = dueAt!;
   }
 
-  /** Whether the write does nothing but move a record from `running` to `succeeded` and store its output. */
-  static covers({ before, after, inputJson, outputJson, quiet }: TaskWrite): boolean {
+  /** Returns whether the write does nothing but move a record from `running` to `succeeded` and store its output. */
+  static isPlainSuccess({ before, after, inputJson, outputJson, quiet }: TaskWrite): boolean {
     if (before?.state !== 'running' || after?.state !== 'succeeded' || before.order !== after.order)
       return false;
     if (before.hidden || after.hidden || before.table !== undefined || after.dueAt === undefined)
@@ -39,14 +40,15 @@ export class Successes {
     return text;
   }
 
+  /** Returns whether the task belongs in this batch, and the batch has room for it. */
   accepts({ type, dueAt }: StoredTask): boolean {
     return type === this.type && dueAt === this.dueAt && this.#size < MAX_TASKS;
   }
 
   add({ id, before, after, outputJson }: TaskWrite, body: string): void {
-    const topic = endingTopic(id);
-    addToNotice(obtain(this.notices, topic, newList<Stretch>), after!, body, outputJson);
-    obtain(this.#expected, topic, newList<string>).push(before!.revision);
+    const topic = resultTopic(id);
+    addToNotice(getOrCreate(this.notices, topic, newList<RecordGroup>), after!, body, outputJson);
+    getOrCreate(this.#expected, topic, newList<string>).push(before!.revision);
     this.#size++;
   }
 }

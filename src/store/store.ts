@@ -1,41 +1,54 @@
-import type { JsonText } from '../core/json.js';
-import type { AttemptRecord, LogLine, Metadata, TaskError } from '../core/record.js';
-import type { RetryPolicy } from '../core/retry.js';
+// The whole of a task's record, and the types of `contract.ts` applied to that record. Code inside Millrace imports the
+// store's types from here. The names of a record's fields are stored, so they cannot change.
+
+import type { JsonText } from '../model/json.js';
+import type { AttemptRecord, LogLine, Metadata, TaskError } from '../model/record.js';
+import type { RetryPolicy } from '../model/retry.js';
 import type { CommitOf, ListenerOf, StoreOf, TaskIndex, TaskValuesOf, TaskWriteOf } from './contract.js';
 
 export type { Due, Entry, EntryAddress, EntryWrite, Position, StoreQuery, Subscription } from './contract.js';
 
+/** The number of characters in a revision. The Redis scripts cut the revision off a record by this length. */
 export const REVISION_LENGTH = 8;
 
-/** What a run's record holds of its flow. The rest is in the record's table. */
+/** The part of a run's state that is kept on the run's record. The rest is in the table that the record owns. */
 export interface RunHead {
+  /** The version of the flow that the run started with. */
   readonly version: number;
-  /** The hash of the definition that it keeps, for its own flow and each that it can reach. */
+  /** By flow name, the hash of the definition that the run uses for its own flow and each flow that it can reach. */
   readonly flows: Readonly<Record<string, string>>;
+  /** The nodes that the run was asked to reach, if it does not run the whole flow. */
   readonly targets?: readonly string[];
-  /** Above 1 for a run that is a node's task. */
+  /** How deeply the run is nested in other runs. It is above 1 for a run that is the task of another run's node. */
   readonly depth?: number;
   readonly startedAt?: number;
   readonly paused?: boolean;
-  /** What its nodes' metadata needs to nest their spans under its own. */
+  /** The trace context that the run adds to its nodes' metadata, so that their spans nest under the run's span. */
   readonly trace?: Metadata;
-  /** The frame of its own flow, once it has started. */
+  /** The number of the frame that runs the run's own flow. It is set when the run starts. */
   readonly frame?: number;
-  /** The last serial number given out, and the length of its trail. */
+  /** The last serial number that the run has given out. */
   readonly serial: number;
+  /** The number of visits in the run's trail. */
   readonly visits: number;
-  /** Tasks under way, and signals kept. */
+  /** The number of the run's tasks that are under way. */
   readonly tasks: number;
+  /** The number of signals that the run keeps because no node has taken them yet. */
   readonly signals: number;
-  /** The pages of steps that it has put off. */
+  /**
+   * Steps that the run has deferred are stored in numbered pages. The pages that are left have the numbers from
+   * `agendaFrom` up to, but not including, `agendaTo`.
+   */
   readonly agendaFrom: number;
   readonly agendaTo: number;
-  /** While it has events that wait for a costly evaluation: their places, and the process that works on them. */
+  /** Present while the run has events that wait for a costly evaluation. */
   readonly deferred?: {
+    /** `from` and `to` bound the sequence numbers of the waiting events. */
     readonly from: number;
     readonly to: number;
-    /** How many of them are signals. */
+    /** The number of waiting events that are signals. */
     readonly signals: number;
+    /** The process that works on the events. Another process may take over once `heldUntil` has passed. */
     readonly holder: string;
     readonly heldUntil: number;
   };
@@ -44,50 +57,63 @@ export interface RunHead {
 /** A task's record without its input and output, which are large and written once. */
 export interface StoredTask extends TaskIndex {
   readonly createdAt: number;
+  /** The number of attempts that have been counted, including one that is running. */
   readonly attempts: number;
   /**
-   * While it runs: the token of the claim that holds it. Release 0.1.0 kept the id of the task's pack here, also
-   * while it was queued, and its processes still compare this field before they record an outcome.
+   * While the task runs, this is the token of the claim that holds it. The name comes from release 0.1.0, which sends
+   * tasks to its workers in broker jobs called packs. That release keeps the id of the task's pack here, also while
+   * the task is queued, and its processes compare this field before they record an outcome.
    */
   readonly pack?: string;
   readonly priority?: number;
   readonly retry?: RetryPolicy;
   readonly timeout?: number;
   readonly metadata?: Metadata;
-  /** The input's length, where it is large enough to matter to a claim. */
+  /** The input's length in characters. It is set only if the input is long enough to limit the size of a claim. */
   readonly inputLength?: number;
+  /** Tasks of one type that share a key form a line, and run one at a time. */
   readonly key?: string;
-  /** Its neighbours in the line of tasks that share its key. */
+  /** The ids of the tasks directly ahead of and behind this task in its key's line. */
   readonly ahead?: string;
   readonly behind?: string;
-  /** When its turn in that line came. A claim that was sent just before then must not date its attempt earlier. */
+  /**
+   * The time at which the task became first in its key's line. A claim that was sent just before that time must not
+   * give the attempt an earlier start.
+   */
   readonly readyAt?: number;
   readonly parent?: string;
   readonly children?: readonly string[];
   readonly runAt?: number;
   readonly expiresAt?: number;
+  /** How often the task was queued again because its worker was lost. */
   readonly redeliveries?: number;
-  /** The ids of the input schemas that have rejected it since its last attempt. */
+  /** The ids of the input schemas that have rejected the task's input since its last attempt. */
   readonly rejectedBy?: readonly string[];
   readonly history?: readonly AttemptRecord[];
   readonly logs?: readonly LogLine[];
   readonly progressJson?: JsonText;
   readonly finishedAt?: number;
+  /** The end of a finished task's retention. */
   readonly keepUntil?: number;
   readonly error?: TaskError;
-  /** Where the output is, if the `results` option holds it. */
+  /** The key of the output in the storage of the `results` option, if the output is kept there. */
   readonly outputKey?: string;
+  /** The action that the handler chose with `ctx.route()`. */
   readonly action?: string;
-  /** What one attempt leaves for the next. */
+  /** The state that one attempt leaves for the next attempt. */
   readonly checkpointJson?: JsonText;
-  /** For the task of a node: what it does for the run that is its `parent`. */
+  /** If the task belongs to a node of a flow, this names the job that it does for the run in `parent`. */
   readonly job?: string;
-  /** Makes it a run. */
+  /** Present if the task is a run of a flow. */
   readonly run?: RunHead;
 }
 
-export type Store = StoreOf<StoredTask>;
+/** A store as Millrace sees it, with whole records. */
+export type TaskStore = StoreOf<StoredTask>;
 export type Commit = CommitOf<StoredTask>;
 export type TaskWrite = TaskWriteOf<StoredTask>;
-export type TaskValues = TaskValuesOf<StoredTask>;
-export type Listener = ListenerOf<StoredTask>;
+export type TaskValues = TaskValuesOf<StoredTask> & {
+  /** True if the task had an output that the store has lost, as when Redis evicts a key. */
+  readonly hasLostOutput?: boolean;
+};
+export type StoreListener = ListenerOf<StoredTask>;

@@ -1,20 +1,22 @@
-/** The store's tables of entries. */
+/** The names of the store's fixed tables of entries. A task's record can also own a table (see `TaskIndex.table`). */
 export const TABLES = {
   /** Packs for workers of release 0.1.0 that are committed but may not have reached the broker. */
   outbox: 'outbox',
   /** For each type and key, the id of the last task in its line. */
   keys: 'keys',
+  /** The live workers. Each worker's heartbeat keeps its entry from expiring. */
   workers: 'workers',
   /** The workers' leases, by the id of their job at the broker. */
   leases: 'leases',
   /** Each type's limits, pause and rate window. `type-limits.ts` describes them. */
   limits: 'limits',
-  /** What each worker behind a gateway has declared. */
+  /** What each remote worker has declared to its gateway. */
   remoteWorkers: 'remote-workers',
-  /** For each of those, the last task that it was given under suspicion of killing workers. */
+  /** For each remote worker, the last task that it was given although the task is suspected of killing workers. */
   suspects: 'suspects',
-  /** What is known of the namespace as a whole. */
+  /** Facts about the namespace as a whole, such as its epoch. */
   namespace: 'namespace',
+  /** A description of each task type that a worker has declared. */
   types: 'types',
   schedules: 'schedules',
   /** For each flow, its versions. */
@@ -23,7 +25,7 @@ export const TABLES = {
   definitions: 'definitions',
   /** The timers of runs. */
   alarms: 'alarms',
-  /** What has ended lately, in steps of time. */
+  /** Statistics of the tasks that have ended lately, with one entry for each interval of time. */
   activity: 'activity',
   /** The handlers' key-value store. */
   values: 'values',

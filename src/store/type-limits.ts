@@ -1,28 +1,32 @@
-import type { RateLimit } from '../core/task.js';
+// The entries that limit the claims of a type. They are all in the table `limits`, under the key `<kind>:<type>`, and
+// their values are JSON. A store wakes a type's workers whenever a commit writes one of the type's entries.
+
+import type { RateLimit } from '../model/task.js';
 import type { EntryAddress } from './store.js';
 import { TABLES } from './tables.js';
 
-// The entries that a claim obeys. They are in one table, under the key `<kind>:<type>`, and hold JSON.
-// A store wakes a type's workers whenever one of its entries is written.
-
-/** The limits of a type for the whole fleet. A type without any has no entry. */
+/** The limits of a type for the whole fleet. A type without limits has no such entry. */
 export interface FleetLimits {
   readonly concurrency?: number;
   readonly rateLimit?: RateLimit;
-  /** Workers of release 0.1.0 count their starts elsewhere, so a limited type is left to them while any lives. */
+  /**
+   * True while the type is left to workers of release 0.1.0, so that claims take none of its tasks. Those workers
+   * count their starts elsewhere, so the two releases could not keep to one limit together.
+   */
   readonly ceded?: true;
 }
 
-/** The starts that count against a type's rate limit. Claims write it. */
+/** The current window of a type's rate limit. Claims write this entry. */
 export interface RateWindow {
-  /** When the first start was, by the store's clock. */
+  /** The time of the window's first claim, by the store's clock. */
   readonly startedAt: number;
-  /** The same moment by the clock of the process that claimed. */
+  /** The same moment by the clock of the process that claimed. It can be compared with the start of an attempt. */
   readonly claimedAt: number;
+  /** The number of tasks that have started in this window. */
   readonly used: number;
 }
 
-/** The entry `pause` exists for as long as the type is paused. */
+/** `limits` holds a `FleetLimits`, and `window` holds a `RateWindow`. `pause` exists while the type is paused. */
 export type LimitKind = 'limits' | 'pause' | 'window';
 
 export function limitAddress(kind: LimitKind, type: string): EntryAddress {

@@ -1,3 +1,4 @@
+// The entry `millrace/stream`: networks of nodes that move items through bounded links, within one process.
 export { node, port, requestPort } from './definition.js';
 export { loadNetwork, type LoadOptions } from './load/load.js';
 export { network, type Network, type NetworkOptions } from './network.js';
@@ -12,16 +13,9 @@ export type {
   RequestPort,
   StageContext,
 } from './definition.js';
-export type {
-  Input,
-  NodeFailure,
-  NodeHandle,
-  NodeOptions,
-  RequestInput,
-  RequestOutput,
-  StageOptions,
-} from './handles.js';
+export type { Input, RequestInput, RequestOutput } from './handles.js';
 export type { Window } from './operators/window.js';
+export type { NodeOptions, StageOptions } from './options.js';
 export type { LinkStats, NetworkStats, NodeStats } from './report.js';
-export type { TraceEvent } from './run/vertex.js';
-export type { Stream } from './stream.js';
+export type { TraceEvent } from './runtime/items.js';
+export type { NodeFailure, NodeHandle, Stream } from './stream.js';

@@ -1,69 +1,70 @@
-import { checkChoice, checkFunction, checkKeys, optional } from '../core/checks.js';
-import { systemClock, type Clock } from '../core/clock.js';
-import { graceOf } from '../core/closing.js';
-import { GRAPH_FORMATS, type GraphFormat } from '../core/drawing.js';
-import { MillraceError } from '../core/errors.js';
-import { checkBuffer, checkFlag } from './add-node.js';
+import { parseGrace } from '../api/closing.js';
+import { checkChoice, checkFunction, checkKeys, optional } from '../model/checks.js';
+import { MillraceError } from '../model/errors.js';
+import { systemClock, type Clock } from '../util/clock.js';
+import { GRAPH_FORMATS, type GraphFormat } from '../util/graph-drawing.js';
 import { Builder } from './builder.js';
-import { addressOf, type Input, type RequestInput, type RequestOutput, type StopOptions } from './handles.js';
-import { Plant } from './plant.js';
+import { NetworkController } from './controller.js';
+import { addressOf, type Input, type RequestInput, type RequestOutput } from './handles.js';
+import { checkBuffer, checkFlag, type StopOptions } from './options.js';
 import { drawNetwork, statsOf, type NetworkStats } from './report.js';
-import type { TraceEvent } from './run/vertex.js';
+import type { TraceEvent } from './runtime/items.js';
 import type { Stream } from './stream.js';
 
 const DEFAULT_BUFFER = 64;
 
 export interface NetworkOptions {
-  /** How many items a link holds, unless its consumer says otherwise. Default 64. */
+  /** How many items a link holds, unless the link or its consumer has a `buffer` of its own. The default is 64. */
   buffer?: number;
-  /** Allows cycles. */
+  /** Allows links that lead items back to a node that they have passed. */
   cycles?: boolean;
   /** Called for each item that a node takes. */
   trace?: (event: TraceEvent) => void;
-  /** The time that nodes see. For tests. */
+  /** The clock behind the nodes' time and timers. A test can give one that it moves itself. */
   clock?: Clock;
 }
 
-/** A node's name, or its handle, or a stream that it emits. */
+/** A node, given by its name, by its handle or by a stream that it emits. */
 type NodeRef = string | { readonly name: string };
 
+/** Nodes and the links between them. It adds to `Builder` the methods that run, change and inspect the whole. */
 export class Network extends Builder {
-  readonly #plant: Plant;
+  readonly #controller: NetworkController;
 
   constructor(options: NetworkOptions) {
     checkKeys(options, ['buffer', 'cycles', 'trace', 'clock'], 'options');
     const { clock = systemClock } = options;
     for (const method of ['now', 'after'] as const) checkFunction(clock?.[method], `options.clock.${method}`);
-    const plant = new Plant({
+    const controller = new NetworkController({
       clock,
       trace: optional(options.trace, (trace) => checkFunction(trace, 'options.trace')),
     });
-    super(plant, {
+    super(controller, {
       prefix: '',
       mayCycle: checkFlag(options.cycles ?? false, 'options.cycles'),
       buffer: checkBuffer(options.buffer ?? DEFAULT_BUFFER, 'options.buffer'),
     });
-    this.#plant = plant;
+    this.#controller = controller;
   }
 
   /**
-   * Resolves once every node has ended and cleaned up. If the network is running already, it joins that run.
-   * Aborting drops the items under way.
+   * Starts the network, unless it is running already. Resolves once every node has ended and cleaned up, and rejects
+   * if the network has failed. Aborting the signal drops the items under way.
    */
   async run(options: { signal?: AbortSignal } = {}): Promise<void> {
     checkKeys(options, ['signal'], 'options');
-    return this.#plant.run(options.signal).outcome;
+    return this.#controller.run(options.signal).done;
   }
 
-  /** Stops the sources, and lets the items under way through. It ends as the run does. */
+  /** Stops the sources, and lets the items under way through. The promise resolves or rejects as that of `run` does. */
   async stop(options: StopOptions = {}): Promise<void> {
-    const graceMs = graceOf(options);
-    const run = this.#plant.running;
-    run?.stop(graceMs);
-    return run?.outcome;
+    const graceMs = parseGrace(options);
+    const runtime = this.#controller.activeRuntime;
+    runtime?.stop(graceMs);
+    return runtime?.done;
   }
 
-  /** One node, or all, starts no more calls. */
+  /** Keeps one node, or all nodes if none is given, from starting calls until `resume`. Calls under way go on. */
   pause(node?: NodeRef): void {
     this.#setPaused(true, node);
   }
@@ -72,41 +73,42 @@ export class Network extends Builder {
     this.#setPaused(false, node);
   }
 
-  /** The link takes no more items. Resolves once its consumer has those that it held. */
+  /** Removes a link. The link takes no more items, and the promise resolves once the link is empty. */
   disconnect<Item>(from: Stream<Item>, to: Input<NoInfer<Item>>): Promise<void>;
   disconnect<Request, Reply>(
     from: RequestOutput<Request, Reply>,
     to: RequestInput<NoInfer<Request>, NoInfer<Reply>>,
   ): Promise<void>;
   async disconnect(from: unknown, to: unknown): Promise<void> {
-    return this.#plant.disconnect(addressOf(from, 'output', 'from'), addressOf(to, 'input', 'to'));
+    return this.#controller.disconnect(addressOf(from, 'output', 'from'), addressOf(to, 'input', 'to'));
   }
 
-  /** Resolves once the node has worked through what it had, flushed and cleaned up. */
+  /** Removes a node or sub-network. Resolves once it has worked through its items, flushed and cleaned up. */
   async remove(node: NodeRef): Promise<void> {
-    return this.#plant.remove(nameOf(node));
+    return this.#controller.remove(nameOf(node));
   }
 
   /** Resolves once nothing more can happen without time passing or an asynchronous call ending. */
   async idle(): Promise<void> {
-    return this.#plant.running?.idle();
+    return this.#controller.activeRuntime?.idle();
   }
 
-  /** Of the run under way, or of the last. */
+  /** Returns the counts since the latest start. After the end they are kept until the network is changed. */
   stats(): NetworkStats {
-    return statsOf(this.#plant.shown);
+    return statsOf(this.#controller.runtimeToReport);
   }
 
-  /** With the counts, once there are any. */
+  /** Draws the network as Mermaid or DOT text. Once the network has started, the drawing includes the counts. */
   graph(format: GraphFormat = 'mermaid'): string {
-    return drawNetwork(this.#plant.shown, checkChoice(format, GRAPH_FORMATS, 'format'));
+    return drawNetwork(this.#controller.runtimeToReport, checkChoice(format, GRAPH_FORMATS, 'format'));
   }
 
   #setPaused(paused: boolean, node: NodeRef | undefined): void {
-    const plans = optional(node, (given) => this.#plant.wiring.named(nameOf(given)));
-    const run = this.#plant.running;
-    if (!run && paused) throw new MillraceError('CONFLICT', 'The network is not running. Call run() first.');
-    run?.setPaused(paused, plans);
+    const plans = optional(node, (given) => this.#controller.wiring.named(nameOf(given)));
+    const runtime = this.#controller.activeRuntime;
+    if (!runtime && paused)
+      throw new MillraceError('CONFLICT', 'The network is not running. Call run() first.');
+    runtime?.setPaused(paused, plans);
   }
 }
 
@@ -114,6 +116,7 @@ function nameOf(node: NodeRef): string {
   return typeof node === 'string' ? node : String(node?.name);
 }
 
+/** Creates an empty network. Add a source with `from`, `inlet` or `ticker`, chain operators to it, and call `run`. */
 export function network(options: NetworkOptions = {}): Network {
   return new Network(options);
 }

@@ -1,67 +1,79 @@
-import { DRAWINGS, type GraphFormat } from '../core/drawing.js';
+// Reads the counters of a network's runtime for `Network.stats()` and `Network.graph()`.
+import { GRAPH_SYNTAX, type GraphFormat } from '../util/graph-drawing.js';
 import { ERRORS } from './definition.js';
-import type { Link } from './run/link.js';
-import type { Run } from './run/run.js';
-import type { Vertex } from './run/vertex.js';
+import type { RunningLink } from './runtime/link.js';
+import type { RunningNode } from './runtime/running-node.js';
+import type { NetworkRuntime } from './runtime/runtime.js';
 import { addressText } from './wiring.js';
 
 export interface NodeStats {
   name: string;
+  /** A node is `waiting` until the network has been started and the node's instances have been created. */
   state: 'waiting' | 'running' | 'paused' | 'ended';
   concurrency: number;
+  /** The number of items that the node has taken. */
   received: number;
-  /** By output. */
+  /** The number of items that the node has emitted, by the name of the output. `errors` is not among them. */
   emitted: Record<string, number>;
-  /** Calls that threw. */
+  /** The number of calls that have thrown. */
   errors: number;
-  /** Calls under way. */
+  /** The number of calls that are under way. */
   active: number;
-  /** Items in its input links, and those that it holds for lack of room. */
+  /** The number of items in the node's input links, plus the emitted items that it holds for lack of room. */
   waiting: number;
-  /** The time in its calls over all its instances, less their waits for room. */
+  /** The time spent in the node's calls, summed over its instances. Waiting for room does not count. */
   busyMs: number;
 }
 
 export interface LinkStats {
-  /** Both are `node.port`. */
+  /** The output that the link starts at, as `node.port`. */
   from: string;
+  /** The input that the link leads to, as `node.port`. */
   to: string;
+  /** The number of items that the link can hold. */
   capacity: number;
+  /** The number of items that have been taken from the link. */
   passed: number;
+  /** The number of items that are in the link. */
   waiting: number;
-  /** The most that it has held. */
+  /** The largest number of items that the link has held at once. */
   peak: number;
-  /** For how long it was full. */
+  /** The total time that the link has spent full. */
   fullMs: number;
 }
 
 export interface NetworkStats {
   nodes: NodeStats[];
   links: LinkStats[];
-  /** The node with the most busy time for each instance. */
+  /** The name of the node with the most busy time per instance. It is undefined until some node has been busy. */
   bottleneck?: string;
 }
 
 const rounded = (ms: number): number => Math.round(ms * 100) / 100;
 
-function nodeStats(vertex: Vertex): NodeStats {
-  const { plan, phase, paused, outlets, instances, inputs } = vertex;
-  const outputs = Array.from(outlets).filter(([name]) => name !== ERRORS);
-  const running = paused ? 'paused' : 'running';
+function stateOf({ phase, isPaused }: RunningNode): NodeStats['state'] {
+  if (phase === 'starting') return 'waiting';
+  if (phase === 'ended') return 'ended';
+  return isPaused ? 'paused' : 'running';
+}
+
+function nodeStats(node: RunningNode): NodeStats {
+  const { plan, phase, instances, inputs } = node;
+  const outputs = Array.from(node.outputs).filter(([name]) => name !== ERRORS);
   return {
     name: plan.name,
-    state: phase === 'starting' ? 'waiting' : phase === 'ended' ? 'ended' : running,
+    state: stateOf(node),
     concurrency: plan.concurrency,
-    received: vertex.received,
+    received: node.received,
     emitted: Object.fromEntries(outputs.map(([name, { emitted }]) => [name, emitted])),
-    errors: vertex.failures,
-    active: phase === 'ended' ? 0 : instances.filter(({ call }) => call).length,
-    waiting: inputs.links.reduce((sum, { size }) => sum + size, vertex.held),
-    busyMs: rounded(instances.reduce((sum, { busy }) => sum + busy.ms, vertex.workedMs)),
+    errors: node.failures,
+    active: phase === 'ended' ? 0 : instances.filter(({ currentCall }) => currentCall).length,
+    waiting: inputs.links.reduce((sum, { size }) => sum + size, node.held),
+    busyMs: rounded(instances.reduce((sum, { busyTime }) => sum + busyTime.ms, node.workedMs)),
   };
 }
 
-function linkStats({ plan, passed, size, peak, fullMs }: Link): LinkStats {
+function linkStats({ plan, passed, size, peak, fullMs }: RunningLink): LinkStats {
   const { from, to, capacity } = plan;
   return {
     from: addressText(from),
@@ -74,32 +86,33 @@ function linkStats({ plan, passed, size, peak, fullMs }: Link): LinkStats {
   };
 }
 
-export function statsOf(run: Run): NetworkStats {
-  const nodes = Array.from(run.vertices.values(), nodeStats);
+export function statsOf(runtime: NetworkRuntime): NetworkStats {
+  const nodes = Array.from(runtime.nodes.values(), nodeStats);
   const load = (node: NodeStats): number => node.busyMs / node.concurrency;
   const [busiest] = nodes.filter((node) => node.busyMs > 0).sort((a, b) => load(b) - load(a));
-  return { nodes, links: Array.from(run.links.values(), linkStats), bottleneck: busiest?.name };
+  return { nodes, links: Array.from(runtime.links.values(), linkStats), bottleneck: busiest?.name };
 }
 
-export function drawNetwork(run: Run, format: GraphFormat): string {
-  const drawing = DRAWINGS[format];
-  const ids = new Map(Array.from(run.vertices.values(), (vertex, place) => [vertex, `n${place}`]));
-  const { nodes, bottleneck } = statsOf(run);
-  const hasRun = nodes.some(({ state }) => state !== 'waiting');
-  const lines = nodes.map(({ name, concurrency, received, emitted, errors, busyMs }, place) => {
+/** Draws the network as Mermaid or DOT text. The counts are part of the drawing once any node has started. */
+export function drawNetwork(runtime: NetworkRuntime, format: GraphFormat): string {
+  const drawing = GRAPH_SYNTAX[format];
+  const ids = new Map(Array.from(runtime.nodes.keys(), (plan, index) => [plan, `n${index}`]));
+  const { nodes, bottleneck } = statsOf(runtime);
+  const hasStarted = nodes.some(({ state }) => state !== 'waiting');
+  const lines = nodes.map(({ name, concurrency, received, emitted, errors, busyMs }, index) => {
     const sent = Object.values(emitted).reduce((sum, count) => sum + count, 0);
     const counts = [
       `${received} in - ${sent} out${errors > 0 ? ` - ${errors} failed` : ''}`,
       `busy ${Math.round(busyMs)} ms${name === bottleneck ? ' - bottleneck' : ''}`,
     ];
     const title = concurrency > 1 ? `${name} x${concurrency}` : name;
-    return drawing.node(`n${place}`, [title, ...(hasRun ? counts : [])].join('\n'));
+    return drawing.node(`n${index}`, [title, ...(hasStarted ? counts : [])].join('\n'));
   });
-  for (const { plan, from, to, passed, size } of run.links.values()) {
+  for (const { plan, passed, size } of runtime.links.values()) {
     const ports = [plan.from.port, plan.to.port].filter((port) => port !== 'in' && port !== 'out');
     const counts = `${passed}${size > 0 ? ` and ${size} waiting` : ''}`;
-    const label = [ports.join(' to '), hasRun ? counts : ''].filter(Boolean).join('\n');
-    lines.push(drawing.edge(ids.get(from.vertex)!, ids.get(to.vertex)!, label));
+    const label = [ports.join(' to '), hasStarted ? counts : ''].filter(Boolean).join('\n');
+    lines.push(drawing.edge(ids.get(plan.from.node)!, ids.get(plan.to.node)!, label));
   }
-  return [drawing.head, ...lines.map((line) => `  ${line}`), ...drawing.foot].join('\n');
+  return [drawing.header, ...lines.map((line) => `  ${line}`), ...drawing.footer].join('\n');
 }

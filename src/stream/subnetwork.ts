@@ -1,9 +1,9 @@
-import { checkFunction, checkKeys, checkName, optional } from '../core/checks.js';
-import { invalid } from '../core/errors.js';
-import { checkSchema, type Schema } from '../core/schema.js';
-import { checkFlag } from './add-node.js';
-import type { Builder } from './builder.js';
+import { checkFunction, checkKeys, checkName, optional } from '../model/checks.js';
+import { invalid } from '../model/errors.js';
+import { checkSchema, type Schema } from '../model/schema.js';
+import type { Builder, SubnetworkDefinition } from './builder.js';
 import { checkInputs, NODE_MARK, type NodeDefinition, type NoPorts, type Port } from './definition.js';
+import { checkFlag } from './options.js';
 import type { Stream } from './stream.js';
 
 type ItemPorts = Readonly<Record<string, Port>>;
@@ -14,25 +14,22 @@ type PortsOf<Outputs> = {
   readonly [Name in keyof Outputs]: Outputs[Name] extends Stream<infer Item> ? Port<Item> : never;
 };
 
+/** The argument of `subnetwork()`. */
 export interface SubnetworkSpec<Inputs extends ItemPorts, Outputs, Params, Given> {
   name: string;
   inputs?: Inputs;
+  /** A schema for the `params` that the sub-network is added with. It must not be asynchronous. */
   params?: Schema<Given, Params>;
-  /** Allows cycles among its own nodes. */
+  /** Allows cycles among the sub-network's own nodes. */
   cycles?: boolean;
-  /** Wires it, each time it is added, and returns its outputs. */
+  /** Called each time the sub-network is added. It adds and connects the nodes, and returns the outputs by name. */
   build(inputs: Streams<Inputs>, net: Builder, params: Params): Outputs;
 }
 
-export interface Subnetwork {
-  readonly name: string;
-  readonly inputs: ItemPorts;
-  readonly params?: Schema;
-  readonly cycles: boolean;
-  build(inputs: Record<string, Stream<unknown>>, net: Builder, params: unknown): unknown;
-}
-
-/** A network as a node of another. Its nodes join that network, with its name before theirs. */
+/**
+ * Defines a group of connected nodes that can be added to a network like a single node. Its nodes become ordinary nodes
+ * of that network, with names such as `subnetwork/node`.
+ */
 export function subnetwork<
   Inputs extends ItemPorts = NoPorts,
   Outputs extends Readonly<Record<string, Stream<unknown>>> = NoPorts,
@@ -43,12 +40,12 @@ export function subnetwork<
   const inputs = checkInputs(spec.inputs ?? {}, 'subnetwork.inputs');
   for (const [name, { kind }] of Object.entries(inputs))
     if (kind !== 'items') throw invalid(`subnetwork.inputs.${name}`, 'must come from port().');
-  const checked: Subnetwork = {
+  const checked: SubnetworkDefinition = {
     name: checkName(spec.name, 'subnetwork.name'),
     inputs: inputs as ItemPorts,
     params: optional(spec.params, (schema) => checkSchema(schema, 'subnetwork.params')),
     cycles: checkFlag(spec.cycles ?? false, 'subnetwork.cycles'),
-    build: checkFunction(spec.build, 'subnetwork.build') as Subnetwork['build'],
+    build: checkFunction(spec.build, 'subnetwork.build') as SubnetworkDefinition['build'],
   };
   return Object.freeze({ ...checked, [NODE_MARK]: true }) as never;
 }

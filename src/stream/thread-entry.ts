@@ -1,54 +1,61 @@
-// Runs one instance of a node on a thread.
+// The program of a worker thread that runs one instance of a node. It loads the node's definition from the user's
+// module, and makes the calls that the proxy in threads.ts sends. That file starts this one by its path.
 import { parentPort, workerData } from 'node:worker_threads';
-import { deferred, sleep, type Deferred } from '../core/async.js';
-import { parseDuration } from '../core/duration.js';
-import { exportsIn, importExports } from '../worker/import-module.js';
-import { answerOf, type Answer } from '../worker/thread-protocol.js';
+import { parseDuration } from '../model/duration.js';
+import { exportsIn, importExports } from '../modules/import-module.js';
+import { answerOf, type ThreadAnswer } from '../modules/thread-answer.js';
+import { deferred, sleep, type Deferred } from '../util/async.js';
 import {
-  checkBehaviour,
+  checkHooks,
   isNode,
-  type Behaviour,
-  type Blueprint,
+  type InstanceHooks,
   type NodeContext,
   type Room,
+  type UntypedNodeDefinition,
 } from './definition.js';
-import type { FromThread, ThreadSetting, ToThread } from './threads.js';
+import type { FromNodeThread, NodeThreadCall, NodeThreadData, ToNodeThread } from './threads.js';
 
-/** Emits cross to the main thread this many at a time, or with the end of their call. */
-const EMITS_AT_ONCE = 256;
+/** Emitted items are sent to the main thread when this many have gathered, and at the end of each call. */
+const ITEMS_PER_MESSAGE = 256;
 
-const { module, node, name, instance, params } = workerData as ThreadSetting;
-let blueprint: Blueprint;
-let behaviour: Behaviour;
-let emitted: FromThread['emitted'] = [];
+const { module, node, name, instance, params } = workerData as NodeThreadData;
+let definition: UntypedNodeDefinition;
+let hooks: InstanceHooks;
+/** The items that have been emitted and not sent yet. */
+let emitted: FromNodeThread['emitted'] = [];
+/** Present while the main thread has not passed on the items that were sent in the middle of a call. */
 let room: Deferred<void> | undefined;
 let finished = false;
 
-function send(answer?: Answer<unknown>): void {
-  const message: FromThread = { emitted, answer, finished };
+function send(answer?: ThreadAnswer<unknown>): void {
+  const message: FromNodeThread = { emitted, answer, finished };
   emitted = [];
   parentPort!.postMessage(message);
 }
 
 function emit(output: string, item: unknown): Room {
-  if (emitted.push([output, item]) < EMITS_AT_ONCE || room) return room?.promise;
+  emitted.push([output, item]);
+  if (room) return room.promise;
+  if (emitted.length < ITEMS_PER_MESSAGE) return undefined;
   send();
-  return (room = deferred()).promise;
+  room = deferred();
+  return room.promise;
 }
 
 async function create(): Promise<void> {
-  // The hooks for TypeScript start one more thread, which a compiled module can mostly do without.
+  // The module hooks that load TypeScript can cost one more thread, so a JavaScript module is first tried without them.
+  // The second try needs another URL, because Node remembers that the first one failed.
   const exported = /\.[mc]?js$/.test(module)
     ? await import(module).then(exportsIn, () => importExports(`${module}?hooked`))
     : await importExports(module);
   const found = exported.filter(isNode).find((each) => each.name === node);
   if (!found) throw new Error(`${module} does not export the node ${node}, so no thread can load it.`);
-  blueprint = found as unknown as Blueprint;
-  const emitters = Object.keys(blueprint.outputs).map((output) => [
+  definition = found as unknown as UntypedNodeDefinition;
+  const emitters = Object.keys(definition.outputs).map((output) => [
     output,
     (item: unknown) => emit(output, item),
   ]);
-  const created = await blueprint.create({
+  const created = await definition.create({
     name,
     instance,
     params,
@@ -56,31 +63,40 @@ async function create(): Promise<void> {
     emit: Object.fromEntries(emitters) as NodeContext['emit'],
     now: Date.now,
     sleep: (duration) => sleep(parseDuration(duration, 'duration')),
-    finish: () => void (finished = true),
+    finish() {
+      finished = true;
+    },
     after() {
       throw new Error('A node on a thread has no timers. Feed it a ticker on an input of its own.');
     },
   });
-  behaviour = checkBehaviour(created, blueprint.inputs);
-  if (behaviour.accepts) throw new Error('A node on a thread cannot have accepts.');
+  hooks = checkHooks(created, definition.inputs);
+  if (hooks.accepts) throw new Error('A node on a thread cannot have accepts.');
 }
 
-async function perform({ method, input, item }: Extract<ToThread, { kind: 'call' }>): Promise<unknown> {
+/** Makes the call. Only the reply to a request is returned, because other return values need not be cloneable. */
+async function perform({ method, input, item }: NodeThreadCall): Promise<unknown> {
   if (method === 'create') return create();
-  if (method !== 'on') return void (await behaviour[method]?.(input!));
-  const result = await behaviour.on![input!]!(item);
-  return blueprint.inputs[input!]!.kind === 'requests' ? result : undefined;
+  if (method !== 'on') {
+    await hooks[method]?.(input!);
+    return undefined;
+  }
+  const returned = await hooks.on![input!]!(item);
+  return definition.inputs[input!]!.kind === 'requests' ? returned : undefined;
 }
 
-async function answer(call: Extract<ToThread, { kind: 'call' }>): Promise<void> {
-  const outcome = await answerOf(() => perform(call));
-  // An item that cannot be cloned fails its call, and not the thread.
-  const sent = await answerOf(async () => send(outcome));
+async function answerCall(call: NodeThreadCall): Promise<void> {
+  const answer = await answerOf(() => perform(call));
+  // Sending throws if an item or a reply cannot be cloned. That error must fail only this call, and not the thread.
+  const sent = await answerOf(async () => send(answer));
   if ('error' in sent) send(sent);
 }
 
-parentPort!.on('message', (message: ToThread) => {
-  if (message.kind === 'call') return void answer(message);
-  room?.resolve();
-  room = undefined;
+parentPort!.on('message', (message: ToNodeThread) => {
+  if (message.kind === 'call') {
+    void answerCall(message);
+  } else {
+    room?.resolve();
+    room = undefined;
+  }
 });

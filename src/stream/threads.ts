@@ -1,74 +1,92 @@
+// The main thread's side of a node that is defined with `thread`. Each instance becomes a proxy that starts a worker
+// thread and forwards its calls there. thread-entry.ts is the other side. The proxy is an ordinary node, so the runtime
+// knows nothing of threads.
 import { Worker } from 'node:worker_threads';
-import { deferred, type Deferred } from '../core/async.js';
-import { ignore } from '../core/errors.js';
-import { valueOf, type Answer } from '../worker/thread-protocol.js';
-import type { Behaviour, Blueprint, NodeContext, Room } from './definition.js';
+import { ignore } from '../model/errors.js';
+import { unwrapAnswer, type ThreadAnswer } from '../modules/thread-answer.js';
+import { deferred, type Deferred } from '../util/async.js';
+import type { InstanceHooks, NodeContext, Room, UntypedNodeDefinition } from './definition.js';
 
-export interface ThreadSetting {
+/** What a thread is given at its start. */
+export interface NodeThreadData {
+  /** The URL of the module that exports the node's definition. */
   readonly module: string;
-  /** The definition's. */
+  /** The definition's name, by which the thread finds it among the module's exports. */
   readonly node: string;
+  /** The node's name in its network. */
   readonly name: string;
   readonly instance: number;
   readonly params: unknown;
 }
 
-export type ToThread =
-  | { kind: 'call'; method: 'create' | 'on' | 'ended' | 'flush' | 'close'; input?: string; item?: unknown }
-  | { kind: 'room' };
+/** Asks the thread to create its instance, or to call one of the instance's hooks. One call is open at a time. */
+export interface NodeThreadCall {
+  readonly kind: 'call';
+  readonly method: 'create' | 'on' | 'ended' | 'flush' | 'close';
+  readonly input?: string;
+  readonly item?: unknown;
+}
 
-export interface FromThread {
+/** The message `room` says that the items which the thread sent in the middle of a call have been passed on. */
+export type ToNodeThread = NodeThreadCall | { kind: 'room' };
+
+export interface FromNodeThread {
+  /** The items that the instance has emitted since the previous message. */
   readonly emitted: [output: string, item: unknown][];
-  /** Present once the call has ended. Until then the thread waits for `room`. */
-  readonly answer?: Answer<unknown>;
+  /** What the call returned or threw. A message without this comes from the middle of a call, and expects `room`. */
+  readonly answer?: ThreadAnswer<unknown>;
+  /** Whether the instance has called `ctx.finish()`. */
   readonly finished: boolean;
 }
 
-/** The same node, with each instance on a thread of its own. It is itself an ordinary node. */
-export function onThreads(blueprint: Blueprint): Blueprint {
-  return { ...blueprint, create: (ctx) => createProxy(blueprint, ctx) };
+/** Returns a definition with the same ports, of which each instance runs on a thread of its own. */
+export function onThreads(definition: UntypedNodeDefinition): UntypedNodeDefinition {
+  return { ...definition, create: (ctx) => createProxy(definition, ctx) };
 }
 
 async function createProxy(
-  { name: node, threadModule, inputs }: Blueprint,
+  { name: node, threadModule, inputs }: UntypedNodeDefinition,
   ctx: NodeContext,
-): Promise<Behaviour> {
+): Promise<InstanceHooks> {
   const { name, instance, params, signal } = ctx;
-  const workerData: ThreadSetting = { module: threadModule!, node, name, instance, params };
+  const workerData: NodeThreadData = { module: threadModule!, node, name, instance, params };
   const thread = new Worker(new URL('./thread-entry.js', import.meta.url), { workerData });
-  let open: Deferred<unknown> | undefined;
-  let death: Error | undefined;
+  /** The call that the thread has not answered yet. */
+  let openCall: Deferred<unknown> | undefined;
+  /** Why the thread has ended, once it has. */
+  let exitError: Error | undefined;
 
-  const call = (
-    method: Extract<ToThread, { kind: 'call' }>['method'],
-    input?: string,
-    item?: unknown,
-  ): Promise<unknown> => {
-    if (death) return Promise.reject(death);
-    thread.postMessage({ kind: 'call', method, input, item } satisfies ToThread);
-    return (open = deferred<unknown>()).promise;
+  const call = (method: NodeThreadCall['method'], input?: string, item?: unknown): Promise<unknown> => {
+    if (exitError) return Promise.reject(exitError);
+    thread.postMessage({ kind: 'call', method, input, item } satisfies ToNodeThread);
+    openCall = deferred<unknown>();
+    return openCall.promise;
   };
-  const died = (error: Error): void => {
-    death ??= error;
-    open?.reject(death);
+  const onExit = (error: Error): void => {
+    exitError ??= error;
+    openCall?.reject(exitError);
   };
-  const hear = async ({ emitted, answer, finished }: FromThread): Promise<void> => {
+  const onMessage = async ({ emitted, answer, finished }: FromNodeThread): Promise<void> => {
+    // An output passes its items on in order, so only the wait for its last item is kept.
     const rooms = new Map<string, Room>();
     for (const [output, item] of emitted) rooms.set(output, ctx.emit[output]!(item as never) as Room);
     if (finished) ctx.finish();
     if (answer) {
-      const answered = open!;
-      open = undefined;
-      return answered.resolve(Promise.resolve(answer).then(valueOf));
+      const answered = openCall!;
+      openCall = undefined;
+      return answered.resolve(Promise.resolve(answer).then(unwrapAnswer));
     }
     for (const room of rooms.values()) await room;
-    thread.postMessage({ kind: 'room' } satisfies ToThread);
+    thread.postMessage({ kind: 'room' } satisfies ToNodeThread);
   };
-  thread.on('message', (message: FromThread) => void hear(message).catch(ignore));
-  thread.on('error', died);
-  thread.on('exit', (code) => died(new Error(`Its thread exited with code ${code}.`)));
-  // A call that computes hears no message, so only ending its thread stops it.
-  signal.addEventListener('abort', () => void (open && thread.terminate()));
+  // A wait for room rejects when the node is abandoned. The listener for the signal then ends the thread.
+  thread.on('message', (message: FromNodeThread) => void onMessage(message).catch(ignore));
+  thread.on('error', onExit);
+  thread.on('exit', (code) => onExit(new Error(`Its thread exited with code ${code}.`)));
+  // A thread that is busy computing receives no messages, so the only way to stop its call is to end the thread.
+  signal.addEventListener('abort', () => {
+    if (openCall) void thread.terminate();
+  });
 
   try {
     await call('create');
@@ -84,7 +102,7 @@ async function createProxy(
     flush: () => call('flush'),
     async close() {
       try {
-        if (!death && !open) await call('close');
+        if (!exitError && !openCall) await call('close');
       } finally {
         await thread.terminate();
       }

@@ -1,68 +1,81 @@
-import { sleep } from '../core/async.js';
-import { checkArray, checkKeys, show } from '../core/checks.js';
-import { invalid, MillraceError } from '../core/errors.js';
-import type { PushOptions } from '../core/push-options.js';
-import type { FinalState, TaskRecord } from '../core/record.js';
-import { isTask, type InputArgs, type InputOf, type OutputOf, type Task } from '../core/task.js';
 import { internalsOf } from '../create-queue.js';
-import { Rig, type TestQueueOptions } from './rig.js';
+import { checkArray, checkKeys, show } from '../model/checks.js';
+import { invalid, MillraceError } from '../model/errors.js';
+import type { PushOptions } from '../model/push-options.js';
+import type { FinalState, TaskRecord } from '../model/record.js';
+import { isTask, type InputArgs, type InputOf, type OutputOf, type Task } from '../model/task.js';
+import { sleep } from '../util/async.js';
+import { TestHarness, type TestQueueOptions } from './harness.js';
 
+/** The options of `runTask`: those of a push, and some of those of a test queue. */
 export interface RunTaskOptions
   extends PushOptions, Pick<TestQueueOptions, 'middleware' | 'logger' | 'now' | 'patience'> {
-  /** The tasks that its handler pushes. */
+  /** The definitions of the child tasks that the handler pushes, so that those can run too. */
   tasks?: readonly Task[];
 }
 
+/** The record of a task that has ended, with the types of that task's input and output. */
 export interface FinalRecord<T extends Task> extends TaskRecord<InputOf<T>, OutputOf<T>> {
   state: FinalState;
 }
 
-/** Ends the run of a task that puts itself off for ever. */
-const MAX_STEPS = 10_000;
+/** `runTask` gives up after this many moves of the clock, since a task may put itself off for ever. */
+const MAX_CLOCK_MOVES = 10_000;
 const POLL_MS = 10;
 
 /**
- * Runs one task to its end on a queue of its own, and skips every wait between its attempts. It resolves with
- * the record, also if the task failed.
+ * Runs one task to its end on a queue of its own, and resolves with its record, also if the task failed. Schemas,
+ * middleware, timeouts, retries and the fallback all apply, but the waits between attempts take no real time.
+ *
+ * It rejects for an input that a push would refuse, and for a task that has not ended after 10,000 moves of the clock.
+ *
+ * @example
+ * const record = await runTask(resize, { url, width: 200 });
+ * assert.equal(record.state, 'succeeded');
  */
 export async function runTask<T extends Task>(
   task: T,
   ...[input, options = {}]: InputArgs<InputOf<T>, RunTaskOptions>
 ): Promise<FinalRecord<T>> {
   if (!isTask(task)) throw invalid('task', `must be what task() returned, not ${show(task)}.`);
+  // This only checks that the options are an object. The push checks their keys.
   checkKeys(options, Object.keys(options ?? {}), 'options');
   const { tasks = [], middleware, logger, now, patience, ...pushOptions } = options;
   const all: readonly Task[] = [...new Set([task, ...checkArray(tasks, 'options.tasks')])];
-  const rig = await Rig.open({ tasks: all, middleware, logger, now, patience });
+  const harness = await TestHarness.open({ tasks: all, middleware, logger, now, patience });
   try {
-    const { id } = await rig.queue.push<string>(task.name, input, pushOptions);
-    return (await runToEnd(rig, id)) as FinalRecord<T>;
+    const { id } = await harness.queue.push<string>(task.name, input, pushOptions);
+    return (await runToEnd(harness, id)) as FinalRecord<T>;
   } finally {
-    await rig.close();
+    await harness.close();
   }
 }
 
-async function runToEnd(rig: Rig<readonly Task[]>, id: string): Promise<TaskRecord> {
+/** Moves the clock from one due time to the next until the task has ended, and returns its record. */
+async function runToEnd(harness: TestHarness<readonly Task[]>, id: string): Promise<TaskRecord> {
   let hasEnded = false;
-  const noteEnd = (): void => void (hasEnded = true);
-  rig.queue.result(id).then(noteEnd, noteEnd);
-  await rig.drain();
-  for (let steps = 0; steps < MAX_STEPS;) {
-    if (hasEnded) return (await rig.queue.get(id))!;
-    if (rig.clock.nextAt < Infinity) {
-      await rig.step();
-      steps++;
+  const noteEnd = (): void => {
+    hasEnded = true;
+  };
+  harness.queue.result(id).then(noteEnd, noteEnd);
+  await harness.drain();
+  for (let moves = 0; moves < MAX_CLOCK_MOVES;) {
+    if (hasEnded) return (await harness.queue.get(id))!;
+    if (harness.clock.nextAt < Infinity) {
+      await harness.step();
+      moves++;
     } else {
-      await refuseMissingHandlers(rig);
-      // Only something in real time can end it now.
+      await refuseMissingHandlers(harness);
+      // No timer is left on the test's clock, so only something that happens in real time can still end the task.
       await sleep(POLL_MS);
-      await rig.drain();
+      await harness.drain();
     }
   }
-  throw new MillraceError('TIMEOUT', `The task has not ended after ${MAX_STEPS} moves of the clock.`);
+  throw new MillraceError('TIMEOUT', `The task has not ended after ${MAX_CLOCK_MOVES} moves of the clock.`);
 }
 
-async function refuseMissingHandlers({ queue }: Rig<readonly Task[]>): Promise<void> {
+/** Throws if a child task is queued whose handler was not given, since its parent would wait for it for ever. */
+async function refuseMissingHandlers({ queue }: TestHarness<readonly Task[]>): Promise<void> {
   const { types } = await queue.stats();
   const missing = types.find(({ type, queued }) => queued > 0 && !internalsOf(queue).definition(type));
   if (missing) throw invalid('options.tasks', `lacks ${missing.type}, which the task pushed. Add it.`);

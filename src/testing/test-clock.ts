@@ -1,7 +1,7 @@
-import type { Clock } from '../core/clock.js';
 import { RankedSet } from '../store/ranked-set.js';
+import type { Clock } from '../util/clock.js';
 
-/** A clock that stands still until it is moved. */
+/** A clock that stands still until `moveTo` is called. Timers that are due at the same time fire in the order set. */
 export class TestClock implements Clock {
   readonly #timers = new RankedSet<() => void>();
   #now: number;
@@ -11,7 +11,7 @@ export class TestClock implements Clock {
     this.#now = now;
   }
 
-  /** When the earliest timer is due. Infinite without one. */
+  /** The time at which the earliest timer is due, or `Infinity` if there is no timer. */
   get nextAt(): number {
     return this.#timers.first()?.rank ?? Infinity;
   }
@@ -22,11 +22,12 @@ export class TestClock implements Clock {
 
   after(ms: number, callback: () => void): () => void {
     const timer = this.#timers.add(callback, this.#now + Math.max(0, ms), this.#serial++);
-    // What is due already needs no time to pass, so it must not wait for the test either.
+    // A timer that is already due needs no time to pass, so it fires without waiting for the test to move the clock.
     if (ms <= 0) setImmediate(() => this.moveTo(this.#now));
     return () => this.#timers.remove(timer);
   }
 
+  /** Sets the time, and fires all timers that are due by then, earliest first. */
   moveTo(time: number): void {
     this.#now = time;
     while (this.nextAt <= time) {

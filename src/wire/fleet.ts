@@ -1,7 +1,8 @@
-import { defined } from '../core/collections.js';
-import { decodeJson } from '../core/json.js';
-import type { Stats, TypeInfo } from '../core/record.js';
-import type { JsonSchema } from '../core/schema.js';
+// Converts statistics and task types to and from gRPC messages. `to…` makes a message, and `from…` reads one.
+import { decodeJson } from '../model/json.js';
+import type { Stats, TypeInfo } from '../model/record.js';
+import type { JsonSchema } from '../model/schema.js';
+import { withoutUndefined } from '../util/collections.js';
 import type * as wire from './messages.generated.js';
 
 export function toStats({ types, ...counts }: Stats): wire.StatsResponse {
@@ -45,7 +46,7 @@ export function fromTaskType({
   inputSchemaJson,
   outputSchemaJson,
 }: wire.TaskType): TypeInfo {
-  return defined({
+  return withoutUndefined({
     type,
     description,
     inputSchema: decodeJson(inputSchemaJson) as JsonSchema | undefined,

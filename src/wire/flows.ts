@@ -1,5 +1,6 @@
-import { defined } from '../core/collections.js';
-import type { FlowInfo, FlowSource, NodeState, Visit } from '../core/flow-data.js';
+// Converts flows and their runs' visits to and from gRPC messages. `to…` makes a message, and `from…` reads one.
+import type { FlowInfo, FlowSource, NodeState, Visit } from '../model/flow-data.js';
+import { withoutUndefined } from '../util/collections.js';
 import { fromTaskError } from './errors.js';
 import { fromTaskType, toTaskType } from './fleet.js';
 import type * as wire from './messages.generated.js';
@@ -26,5 +27,9 @@ export function fromFlow({ definitionJson, ...rest }: wire.Flow): FlowInfo {
 }
 
 export function fromVisit({ state, error, ...rest }: wire.Visit): Visit {
-  return defined({ ...rest, state: state as NodeState, error: error ? fromTaskError(error) : undefined });
+  return withoutUndefined({
+    ...rest,
+    state: state as NodeState,
+    error: error ? fromTaskError(error) : undefined,
+  });
 }

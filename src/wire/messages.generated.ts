@@ -20,6 +20,8 @@ export interface QueueService {
   SetSchedule: { request: SetScheduleRequest; response: SetScheduleResponse; streams: false };
   DeleteSchedule: { request: DeleteScheduleRequest; response: DeleteScheduleResponse; streams: false };
   ListSchedules: { request: ListSchedulesRequest; response: ListSchedulesResponse; streams: false };
+  RestoreSchedule: { request: RestoreScheduleRequest; response: RestoreScheduleResponse; streams: false };
+  GetEpoch: { request: GetEpochRequest; response: GetEpochResponse; streams: false };
   Publish: { request: PublishRequest; response: PublishResponse; streams: false };
   ListFlows: { request: ListFlowsRequest; response: ListFlowsResponse; streams: false };
   Signal: { request: SignalRequest; response: SignalResponse; streams: false };
@@ -91,6 +93,7 @@ export interface Refusal {
   message: string;
   path?: string;
   cause?: Cause | null;
+  taskId?: string;
 }
 
 export interface PushRequest {
@@ -351,10 +354,25 @@ export interface DeleteScheduleResponse {
 }
 
 export interface ListSchedulesRequest {
+  names: string[];
 }
 
 export interface ListSchedulesResponse {
   schedules: Schedule[];
+}
+
+export interface RestoreScheduleRequest {
+  schedule?: Schedule | null;
+}
+
+export interface RestoreScheduleResponse {
+}
+
+export interface GetEpochRequest {
+}
+
+export interface GetEpochResponse {
+  epoch: string;
 }
 
 export interface PublishRequest {

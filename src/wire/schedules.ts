@@ -1,11 +1,12 @@
-import { defined } from '../core/collections.js';
-import type { RawSchedule, ScheduleSpec } from '../core/schedule.js';
+// Converts schedules to and from gRPC messages. `to…` makes a message, and `from…` reads one.
+import type { RawSchedule, ScheduleSpec } from '../model/schedule.js';
+import { withoutUndefined } from '../util/collections.js';
 import type * as wire from './messages.generated.js';
-import { fromOptions, toOptions } from './tasks.js';
+import { fromPushOptions, toPushOptions } from './tasks.js';
 
 export function toScheduleSpec(spec: ScheduleSpec): wire.SetScheduleRequest {
   const { name, cron, every, timezone, missed, type, inputJson, options } = spec;
-  return { name, cron, everyMs: every, timezone, missed, type, inputJson, options: toOptions(options) };
+  return { name, cron, everyMs: every, timezone, missed, type, inputJson, options: toPushOptions(options) };
 }
 
 export function fromScheduleSpec(spec: wire.SetScheduleRequest): ScheduleSpec {
@@ -16,7 +17,7 @@ export function fromScheduleSpec(spec: wire.SetScheduleRequest): ScheduleSpec {
     every: everyMs,
     timezone,
     missed: missed as ScheduleSpec['missed'],
-    options: options ? defined(fromOptions(options)) : {},
+    options: options ? withoutUndefined(fromPushOptions(options)) : {},
     type,
     inputJson,
   };
@@ -28,5 +29,5 @@ export function toSchedule(schedule: RawSchedule): wire.Schedule {
 }
 
 export function fromSchedule({ spec, ...progress }: wire.Schedule): RawSchedule {
-  return defined({ ...fromScheduleSpec(spec!), ...progress });
+  return withoutUndefined({ ...fromScheduleSpec(spec!), ...progress });
 }

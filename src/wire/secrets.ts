@@ -1,14 +1,15 @@
+// Checks the tokens and TLS certificates that clients and servers are given. Unlike the checks of other options, these
+// never quote the value that they refuse, because it is a secret.
 import { X509Certificate } from 'node:crypto';
 import { createSecureContext } from 'node:tls';
-import { checkKeys } from '../core/checks.js';
-import { invalid, messageOf } from '../core/errors.js';
+import { checkKeys } from '../model/checks.js';
+import { invalid, messageOf } from '../model/errors.js';
 
-// Unlike the other checks, these never quote the value that they refuse.
-
-/** PEM text, or its bytes. */
+/** The contents of a PEM file, as a string or a Buffer. It is not the file's name. */
 export type Pem = string | Buffer;
 
-export interface Certificates {
+/** The TLS options of a client or a server, checked and as PEM bytes. */
+export interface EndpointCertificates {
   readonly ca?: Buffer;
   readonly cert?: Buffer;
   readonly key?: Buffer;
@@ -19,19 +20,23 @@ export function checkToken(value: unknown, path: string): string {
   throw invalid(path, 'must be a string of visible ASCII characters, without spaces or line breaks.');
 }
 
-/** `more` names the keys that `options` may have besides `ca`, `cert` and `key`. */
-export function parseCertificates(options: unknown, path: string, more: string[] = []): Certificates {
+/** Checks `ca`, `cert` and `key` by loading them. `otherKeys` names the other keys that `options` may have. */
+export function parseCertificates(
+  options: unknown,
+  path: string,
+  otherKeys: string[] = [],
+): EndpointCertificates {
   if (typeof options !== 'object' || options === null || Array.isArray(options) || Buffer.isBuffer(options)) {
     throw invalid(path, 'must be an object that holds PEM text as ca, cert and key.');
   }
-  checkKeys(options, ['ca', 'cert', 'key', ...more], path);
+  checkKeys(options, ['ca', 'cert', 'key', ...otherKeys], path);
   const given = options as Record<string, unknown>;
   const [ca, cert, key] = ['ca', 'cert', 'key'].map((name) => parsePem(given[name], `${path}.${name}`));
   if (!cert !== !key) throw invalid(path, 'needs cert and key together.');
-  // Node passes over an authority that it cannot read, and then trusts nobody.
-  if (ca) tryOut(`${path}.ca`, () => new X509Certificate(ca));
-  if (cert) tryOut(`${path}.cert`, () => new X509Certificate(cert));
-  if (key) tryOut(`${path}.key`, () => createSecureContext({ cert, key }));
+  // Node silently ignores a CA certificate that it cannot read, and then trusts no peer at all.
+  if (ca) checkUsable(`${path}.ca`, () => new X509Certificate(ca));
+  if (cert) checkUsable(`${path}.cert`, () => new X509Certificate(cert));
+  if (key) checkUsable(`${path}.key`, () => createSecureContext({ cert, key }));
   return { ca, cert, key };
 }
 
@@ -45,7 +50,7 @@ function parsePem(value: unknown, path: string): Buffer | undefined {
   );
 }
 
-function tryOut(path: string, use: () => unknown): void {
+function checkUsable(path: string, use: () => unknown): void {
   try {
     use();
   } catch (error) {

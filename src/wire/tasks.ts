@@ -1,23 +1,26 @@
-import type { Ending, PushSpec } from '../core/backend.js';
-import { defined } from '../core/collections.js';
-import { decodeJson } from '../core/json.js';
-import type { PushSettings } from '../core/push-options.js';
-import type { AttemptRecord, FinalState, Metadata, RawRecord, TaskState } from '../core/record.js';
-import type { RetryPolicy } from '../core/retry.js';
+// Converts pushes, task records and results to and from gRPC messages. `to…` makes a message, and `from…` reads one. In
+// a message, JSON text that is the empty string stands for no value.
+import type { TaskResult, PushSpec } from '../model/backend.js';
+import { decodeJson } from '../model/json.js';
+import type { PushSettings } from '../model/push-options.js';
+import type { AttemptRecord, FinalState, Metadata, RawRecord, TaskState } from '../model/record.js';
+import type { RetryPolicy } from '../model/retry.js';
+import { withoutUndefined } from '../util/collections.js';
 import { fromTaskError } from './errors.js';
 import type * as wire from './messages.generated.js';
 
-type Entries = wire.Task['metadata'];
+/** A protobuf map in the form that the codec uses for it: a list of keys and values. */
+type MetadataEntries = wire.Task['metadata'];
 
-export function toEntries(metadata: Metadata | undefined): Entries {
+export function toMetadataEntries(metadata: Metadata | undefined): MetadataEntries {
   return metadata ? Object.entries(metadata).map(([key, value]) => ({ key, value })) : [];
 }
 
-function fromEntries(entries: Entries): Metadata | undefined {
+function fromMetadataEntries(entries: MetadataEntries): Metadata | undefined {
   return entries.length > 0 ? Object.fromEntries(entries.map(({ key, value }) => [key, value])) : undefined;
 }
 
-export function toOptions(settings: PushSettings): wire.PushOptions {
+export function toPushOptions(settings: PushSettings): wire.PushOptions {
   const { retry } = settings;
   return {
     delayMs: settings.delay,
@@ -33,7 +36,7 @@ export function toOptions(settings: PushSettings): wire.PushOptions {
       jitter: retry.jitter,
     },
     timeoutMs: settings.timeout,
-    metadata: toEntries(settings.metadata),
+    metadata: toMetadataEntries(settings.metadata),
     version: settings.version,
     targets: [...(settings.targets ?? [])],
   };
@@ -45,7 +48,7 @@ export function fromRetryPolicy(retry: wire.RetryPolicy | null | undefined): Ret
   return { attempts, delay: delayMs, factor, maxDelay: maxDelayMs, jitter };
 }
 
-export function fromOptions(options: wire.PushOptions): PushSettings {
+export function fromPushOptions(options: wire.PushOptions): PushSettings {
   return {
     delay: options.delayMs,
     at: options.at,
@@ -54,19 +57,20 @@ export function fromOptions(options: wire.PushOptions): PushSettings {
     key: options.key,
     retry: fromRetryPolicy(options.retry),
     timeout: options.timeoutMs,
-    metadata: fromEntries(options.metadata),
+    metadata: fromMetadataEntries(options.metadata),
     version: options.version,
     targets: options.targets.length > 0 ? options.targets : undefined,
   };
 }
 
+/** `resent` says that an earlier try of this request may have been stored (see `PushSpec.resent`). */
 export function toPushRequest(spec: PushSpec, resent: boolean): wire.PushRequest {
   const { type, inputJson, id, settings, parent } = spec;
   return {
     type,
     inputJson,
     id,
-    options: settings && toOptions(settings),
+    options: settings && toPushOptions(settings),
     parent,
     resent: spec.resent || resent,
   };
@@ -80,7 +84,7 @@ export function fromPushRequest({
   parent,
   resent,
 }: wire.PushRequest): PushSpec {
-  return { type, inputJson, id, settings: options ? fromOptions(options) : undefined, parent, resent };
+  return { type, inputJson, id, settings: options ? fromPushOptions(options) : undefined, parent, resent };
 }
 
 export function toTask(record: RawRecord): wire.Task {
@@ -89,7 +93,7 @@ export function toTask(record: RawRecord): wire.Task {
     ...rest,
     outputJson,
     progressJson,
-    metadata: toEntries(metadata),
+    metadata: toMetadataEntries(metadata),
     nodesJson: nodes ? JSON.stringify(nodes) : '',
   };
 }
@@ -107,7 +111,7 @@ export function fromTask(task: wire.Task): RawRecord {
     progressJson: task.progressJson || undefined,
     priority: task.priority,
     key: task.key,
-    metadata: fromEntries(task.metadata),
+    metadata: fromMetadataEntries(task.metadata),
     parent: task.parent,
     children: task.children,
     createdAt: task.createdAt,
@@ -124,14 +128,19 @@ export function fromTask(task: wire.Task): RawRecord {
 }
 
 function fromAttempt({ error, ...times }: wire.Attempt): AttemptRecord {
-  return defined({ ...times, error: error ? fromTaskError(error) : undefined });
+  return withoutUndefined({ ...times, error: error ? fromTaskError(error) : undefined });
 }
 
-export function toEnding(index: number, { type, state, outputJson = '', error }: Ending): wire.Ending {
+/** Makes the message, named `Ending` in the protocol, that answers the wait at position `index` of a batch. */
+export function toResultMessage(
+  index: number,
+  { type, state, outputJson = '', error }: TaskResult,
+): wire.Ending {
   return { index, type, state, outputJson, error };
 }
 
-export function fromEnding(id: string, { type, state, outputJson, error }: wire.Ending): Ending {
+/** The message does not repeat the task's id, so the caller supplies the id that it waited for. */
+export function fromResultMessage(id: string, { type, state, outputJson, error }: wire.Ending): TaskResult {
   return {
     id,
     type,
@@ -141,7 +150,7 @@ export function fromEnding(id: string, { type, state, outputJson, error }: wire.
   };
 }
 
-/** About how many characters a task takes in a message. */
+/** Estimates how many characters a task takes up in a message. */
 export function taskLength(task: wire.Task): number {
   const { inputJson, outputJson, ...rest } = task;
   return inputJson.length + outputJson.length + JSON.stringify(rest).length;

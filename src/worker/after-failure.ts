@@ -1,10 +1,15 @@
-import { formatDuration } from '../core/duration.js';
-import type { TaskError } from '../core/record.js';
-import { retryDelay, type RetryAdvice, type RetryPolicy } from '../core/retry.js';
+// Decides what follows a failed attempt. Native workers and the gateway's remote workers share these rules.
+
+import { formatDuration } from '../model/duration.js';
+import type { TaskError } from '../model/record.js';
+import { retryDelay, type RetryAdvice, type RetryPolicy } from '../model/retry.js';
 import type { Outcome } from '../queue/lifecycle.js';
 import type { StoredTask } from '../store/store.js';
 
-/** Whether a failed attempt gets another, and when. The policy of the push goes before that of the type. */
+/**
+ * Decides whether a task whose attempt failed is retried, and after what delay. A retry policy that was given with
+ * the push overrides `typePolicy`. `advice` is what the thrown error asks for, such as no retry or a certain delay.
+ */
 export function outcomeOfFailure(
   { retry, attempts }: StoredTask,
   typePolicy: RetryPolicy | undefined,

@@ -1,200 +1,244 @@
 import type { Span } from '@opentelemetry/api';
-import type { Clock } from '../core/clock.js';
-import type { Middleware, TaskContext } from '../core/context.js';
-import { isError, isMillraceError, MillraceError } from '../core/errors.js';
-import { describeThrown, ownError, reviveThrown } from '../core/failure.js';
-import { decodeJson, encodeJson, type JsonText } from '../core/json.js';
-import type { TaskError } from '../core/record.js';
-import { retryAdviceOf } from '../core/retry.js';
-import { validate, type Schema } from '../core/schema.js';
-import type { TaskDefinition } from '../core/task.js';
-import { endSpan, isTracing, startTaskSpan } from '../core/tracing.js';
+import type { Middleware, TaskContext } from '../model/context.js';
+import { isError, isMillraceError, MillraceError } from '../model/errors.js';
+import { describeThrown, systemTaskError, reviveThrown } from '../model/failure.js';
+import { decodeJson, encodeJson, type JsonText } from '../model/json.js';
+import type { TaskError } from '../model/record.js';
+import { retryAdviceOf } from '../model/retry.js';
+import { validate, type Schema } from '../model/schema.js';
+import type { TaskDefinition } from '../model/task.js';
+import { endSpan, isTracing, startTaskSpan } from '../model/tracing.js';
 import type { Outcome } from '../queue/lifecycle.js';
 import type { StoredTask } from '../store/store.js';
+import type { Clock } from '../util/clock.js';
 import { outcomeOfFailure, timeoutMessage } from './after-failure.js';
-import { Context, type ContextHost } from './context.js';
+import { HandlerContext, type ContextHost } from './context.js';
 
-/** Calls the handler: directly, on a thread, or as one of a batch. */
-export type Invoke = (context: Context, inputJson: JsonText) => unknown;
+/** Calls a task's handler: directly, on a thread, or as one member of a batch. */
+export type Invoke = (context: HandlerContext, inputJson: JsonText) => unknown;
 
-/** Wraps each run of a handler or fallback. The test kit learns through it what they wait for. */
+/** Wraps each call of a handler or fallback. The test kit uses it to learn what the handlers are waiting for. */
 export type Supervise = <T>(
   call: { context: TaskContext; definition: TaskDefinition; timeoutMs: number | undefined },
   work: () => Promise<T>,
 ) => Promise<T>;
 
+/** What all attempts of one task type share. */
 export interface AttemptParts {
   readonly definition: TaskDefinition;
-  /** The queue's and then the task's. */
+  /** The queue's middleware, followed by that of the task's definition. The first layer is the outermost. */
   readonly middleware: readonly Middleware[];
   readonly clock: Clock;
   readonly maxValueBytes: number;
   readonly supervise?: Supervise;
+  /** Whether the worker has begun to shut down. */
   isDraining(): boolean;
 }
 
-/** Which step threw. Only the handler's own failures are worth another attempt. */
-type Stage = 'input' | 'handler' | 'output';
+/**
+ * How far an attempt has come. The phase keeps its last value when a step throws or the attempt ends, because it
+ * decides what a failure leads to.
+ * - `input`: the input is being decoded and checked. If the schema rejects it, there is no retry and no fallback.
+ * - `handler`: the middleware and the handler are running. A failure is retried as the retry policy says.
+ * - `output`: the handler or the fallback has returned, and its output is being checked and encoded. A failure is not
+ *   retried, because another attempt would most likely return the same.
+ */
+type AttemptPhase = 'input' | 'handler' | 'output';
 
+/** The owner of an attempt, which is the task's `Execution`. */
 export interface AttemptHost extends ContextHost {
-  /** Called once, and without an outcome if the attempt was stopped. */
+  /** Called exactly once. `outcome` is undefined if the attempt was stopped. */
   attemptEnded(outcome: Outcome | undefined): void;
 }
 
-type Output = JsonText | Promise<JsonText>;
+/** An encoded output. It is a promise only if some step on the way was asynchronous. */
+type EncodedOutput = JsonText | Promise<JsonText>;
 
 /**
- * Runs a handler once, with its checks, middleware, timeout and fallback, and says what follows. It makes no
- * promise of its own: a dozen of those for each task cost more than all else that a worker does.
+ * Runs one attempt of a task: the input check, the middleware, the handler and the output check, all under the
+ * timeout. If the attempt fails for good, the task's fallback runs next, under a fresh timeout. The host is then
+ * given the outcome.
+ *
+ * The class uses callbacks, and makes no promise for a synchronous handler. Written with `async` functions it would
+ * make a dozen promises for each task, which cost more than everything else that a worker does.
  */
-export class Attempt {
-  /** A handler that was interrupted and has not returned yet. */
+export class AttemptRunner {
+  /** The promise of a handler that was timed out or stopped before it returned. The handler may still be running. */
   lingering: Promise<unknown> | undefined;
   readonly #parts: AttemptParts;
   readonly #task: StoredTask;
   readonly #host: AttemptHost;
-  #context: Context;
-  /** That of the handler or fallback whose end still counts. */
-  #open: Context | undefined;
-  #running: Promise<JsonText> | undefined;
-  #timer: { readonly ms: number; readonly deadline: number; callOff(): void } | undefined;
-  #timeout: MillraceError | undefined;
-  #stage: Stage = 'input';
-  #stopped = false;
-  /** While the fallback runs: what it was given, and that as it is recorded. */
-  #recovering: { readonly cause: Error; readonly error: TaskError } | undefined;
+  /** The handler's context, or the fallback's once the fallback has started. */
+  #context: HandlerContext;
+  /**
+   * The context of the call that the attempt is waiting for. It is undefined once that call has ended or been
+   * interrupted. Whatever a call with any other context returns or throws is ignored.
+   */
+  #activeContext: HandlerContext | undefined;
+  /** The promise of the active call, if the call is asynchronous. */
+  #activeCall: Promise<JsonText> | undefined;
+  #timer: { readonly ms: number; readonly deadline: number; cancel(): void } | undefined;
+  /** The error that the timeout raised. It is kept to tell it from a `TIMEOUT` error that the handler throws. */
+  #timeoutError: MillraceError | undefined;
+  #phase: AttemptPhase = 'input';
+  /** Whether `stop` was called, which can happen in any phase. */
+  #wasStopped = false;
+  /** The failure that started the fallback: `cause` as the fallback gets it, and `error` as it is recorded. */
+  #handlerFailure: { readonly cause: Error; readonly error: TaskError } | undefined;
   #span: Span | undefined;
 
   constructor(parts: AttemptParts, task: StoredTask, host: AttemptHost) {
     this.#parts = parts;
     this.#task = task;
     this.#host = host;
-    this.#context = new Context(task, host);
+    this.#context = new HandlerContext(task, host);
   }
 
-  /** Ends it without an outcome: the task was cancelled, has moved on, or is to be handed back. */
+  /**
+   * Aborts the handler and ends the attempt without an outcome. It is called when the task was cancelled, when this
+   * worker no longer holds it, and when a shutdown hands it back.
+   */
   stop(reason: Error): void {
-    this.#stopped = true;
+    this.#wasStopped = true;
     this.#interrupt(reason);
   }
 
   run(inputJson: JsonText, invoke: Invoke): void {
-    const handle = (): Output => this.#handle(inputJson, invoke);
-    if (!isTracing()) return this.#guard(handle);
+    const handle = (): EncodedOutput => this.#checkInputAndCall(inputJson, invoke);
+    if (!isTracing()) return this.#runWithTimeout(handle);
     const { span, within } = startTaskSpan('process', this.#task);
     this.#span = span.setAttribute('millrace.attempt', this.#task.attempts);
-    within(() => this.#guard(handle));
+    within(() => this.#runWithTimeout(handle));
   }
 
-  /** What follows from a failure after the handler's end, such as an output that could not be stored. */
+  /**
+   * Returns the outcome that the retry policy gives to an error. The host calls it too, for a failure after the
+   * handler's end, such as an output that could not be stored.
+   */
   retryOrFail(thrown: unknown): Outcome {
     const { retry } = this.#parts.definition;
     return outcomeOfFailure(this.#task, retry, this.#describe(thrown), retryAdviceOf(thrown));
   }
 
-  #handle(inputJson: JsonText, invoke: Invoke): Output {
+  #checkInputAndCall(inputJson: JsonText, invoke: Invoke): EncodedOutput {
     const { input: schema } = this.#parts.definition;
     const input = schema ? validate(schema, decodeJson(inputJson), 'input') : decodeJson(inputJson);
-    if (input instanceof Promise) return input.then((checked) => this.#call(checked, inputJson, invoke));
-    return this.#call(input, inputJson, invoke);
+    if (!(input instanceof Promise)) return this.#callHandler(input, inputJson, invoke);
+    const context = this.#context;
+    // An attempt that has timed out or was stopped during the check must not start its handler afterwards.
+    return input.then((checked) =>
+      this.#activeContext === context ? this.#callHandler(checked, inputJson, invoke) : '',
+    );
   }
 
-  #call(input: unknown, inputJson: JsonText, invoke: Invoke): Output {
+  #callHandler(input: unknown, inputJson: JsonText, invoke: Invoke): EncodedOutput {
     const { middleware, definition } = this.#parts;
     const context = this.#context;
     context.input = input;
-    this.#stage = 'handler';
+    this.#phase = 'handler';
     const output =
       middleware.length > 0
-        ? through(middleware, 0, context, () => invoke(context, inputJson))
+        ? runMiddleware(middleware, 0, context, () => invoke(context, inputJson))
         : invoke(context, inputJson);
-    // A thread has checked the output already, before it became JSON.
-    return this.#encode(context, output, definition.threadModule ? undefined : definition.output);
+    // The thread of a thread task has already checked the output, before turning it into JSON.
+    return this.#encodeOutput(context, output, definition.threadModule ? undefined : definition.output);
   }
 
-  #encode(context: Context, output: unknown, schema: Schema | undefined): Output {
+  /** Waits for `output` if it is a promise, checks it against `schema`, and turns it into JSON text. */
+  #encodeOutput(context: HandlerContext, output: unknown, schema: Schema | undefined): EncodedOutput {
     if (typeof (output as PromiseLike<unknown> | undefined)?.then === 'function') {
-      return Promise.resolve(output).then((value) => this.#encode(context, value, schema));
+      return Promise.resolve(output).then((value) => this.#encodeOutput(context, value, schema));
     }
-    if (this.#open !== context) return '';
-    this.#stage = 'output';
-    if (schema) return this.#encode(context, validate(schema, output, 'output'), undefined);
+    // The call was interrupted, so its output will be ignored and need not be encoded.
+    if (this.#activeContext !== context) return '';
+    this.#phase = 'output';
+    if (schema) return this.#encodeOutput(context, validate(schema, output, 'output'), undefined);
     return encodeJson(output, 'output', this.#parts.maxValueBytes);
   }
 
-  /** Runs `work` until it ends, times out or is stopped. What it gives after that is dropped. */
-  #guard(work: () => Output): void {
+  /** Runs `work` until it ends, times out or is stopped. Whatever it returns or throws after that is ignored. */
+  #runWithTimeout(work: () => EncodedOutput): void {
     const { clock, definition, supervise } = this.#parts;
     const timeoutMs = this.#task.timeout ?? definition.timeoutMs;
-    const context = (this.#open = this.#context);
+    const context = this.#context;
+    this.#activeContext = context;
     if (timeoutMs !== undefined) {
-      const callOff = clock.after(timeoutMs, () => this.#timeOut());
-      this.#timer = { ms: timeoutMs, deadline: clock.now() + timeoutMs, callOff };
+      const cancel = clock.after(timeoutMs, () => this.#timeOut());
+      this.#timer = { ms: timeoutMs, deadline: clock.now() + timeoutMs, cancel };
     }
-    let output: Output;
+    let output: EncodedOutput;
     try {
       output = supervise ? supervise({ context, definition, timeoutMs }, async () => work()) : work();
     } catch (thrown) {
       return this.#threw(context, thrown);
     }
     if (typeof output === 'string') return this.#returned(context, output);
-    this.#running = output;
+    this.#activeCall = output;
     output.then(
       (outputJson) => this.#returned(context, outputJson),
       (thrown: unknown) => this.#threw(context, thrown),
     );
   }
 
-  #returned(context: Context, outputJson: JsonText): void {
-    if (this.#open !== context) return;
-    // A handler that blocked the event loop has kept the timer from firing.
+  #returned(context: HandlerContext, outputJson: JsonText): void {
+    if (this.#activeContext !== context) return;
+    // A handler that blocks the event loop keeps the timer from firing, so the deadline is compared here too.
     if (this.#timer && this.#parts.clock.now() > this.#timer.deadline) return this.#timeOut();
-    this.#close();
-    this.#end({ kind: 'succeeded', outputJson, recoveredFrom: this.#recovering?.error });
+    this.#endActiveCall();
+    this.#end({ kind: 'succeeded', outputJson, recoveredFrom: this.#handlerFailure?.error });
   }
 
-  #threw(context: Context, thrown: unknown): void {
-    if (this.#open !== context) return;
-    this.#close();
+  #threw(context: HandlerContext, thrown: unknown): void {
+    if (this.#activeContext !== context) return;
+    this.#endActiveCall();
     this.#afterFailure(thrown);
   }
 
   #timeOut(): void {
-    if (this.#stage === 'output') this.#stage = 'handler';
-    this.#interrupt((this.#timeout = new MillraceError('TIMEOUT', timeoutMessage(this.#timer!.ms))));
+    // A timeout may be retried even if it came while the output was being checked.
+    if (this.#phase === 'output') this.#phase = 'handler';
+    this.#timeoutError = new MillraceError('TIMEOUT', timeoutMessage(this.#timer!.ms));
+    this.#interrupt(this.#timeoutError);
   }
 
   #interrupt(reason: Error): void {
-    const context = this.#open;
+    const context = this.#activeContext;
     if (!context) return;
-    this.lingering = this.#running;
-    this.#close();
-    Context.abort(context, reason);
+    this.lingering = this.#activeCall;
+    this.#endActiveCall();
+    HandlerContext.abort(context, reason);
     this.#afterFailure(reason);
   }
 
-  #close(): void {
-    this.#timer?.callOff();
-    this.#open = this.#timer = this.#running = undefined;
+  #endActiveCall(): void {
+    this.#timer?.cancel();
+    this.#activeContext = undefined;
+    this.#timer = undefined;
+    this.#activeCall = undefined;
   }
 
+  /** Ends the attempt with the outcome that fits the failure, or starts the fallback. */
   #afterFailure(thrown: unknown): void {
-    // A handler that used the queue while it was closing is not at fault.
-    if (this.#stopped || (this.#parts.isDraining() && isMillraceError(thrown, 'CLOSED')))
+    // A handler that failed because it used the queue during a shutdown is not at fault, so its task is handed back.
+    if (this.#wasStopped || (this.#parts.isDraining() && isMillraceError(thrown, 'CLOSED')))
       return this.#end(undefined);
-    if (this.#recovering) {
-      const { cause, error } = this.#recovering;
-      const { code, path, ...first } = error;
+    if (this.#handlerFailure) {
+      // The fallback has failed too. Unless it rethrew the handler's error, that error becomes the cause of its own.
+      const { cause, error } = this.#handlerFailure;
+      const { code, path, ...handlerError } = error;
       return this.#end({
         kind: 'failed',
-        error: thrown === cause ? error : { cause: first, ...this.#describe(thrown) },
+        error: thrown === cause ? error : { cause: handlerError, ...this.#describe(thrown) },
       });
     }
-    if (this.#stage === 'input' && isMillraceError(thrown, 'INVALID_INPUT')) {
-      return this.#end({ kind: 'failed', error: ownError('INVALID_INPUT', thrown.message, thrown.path) });
+    if (this.#phase === 'input' && isMillraceError(thrown, 'INVALID_INPUT')) {
+      return this.#end({
+        kind: 'failed',
+        error: systemTaskError('INVALID_INPUT', thrown.message, thrown.path),
+      });
     }
     const outcome = this.retryOrFail(thrown);
-    if (outcome.kind === 'succeeded' || (outcome.kind === 'retry' && this.#stage !== 'output'))
+    if (outcome.kind === 'succeeded' || (outcome.kind === 'retry' && this.#phase !== 'output'))
       return this.#end(outcome);
     const { error } = outcome;
     if (!this.#parts.definition.fallback) return this.#end({ kind: 'failed', error });
@@ -203,12 +247,14 @@ export class Attempt {
 
   #fallBack(cause: Error, error: TaskError): void {
     const { definition } = this.#parts;
-    this.#recovering = { cause, error };
+    this.#handlerFailure = { cause, error };
+    // An action that the failed handler chose must not apply to the fallback's output.
     this.#host.route('');
-    // A context of its own, since a timeout has aborted the handler's.
-    const context = (this.#context = new Context(this.#task, this.#host, this.#context.input));
-    this.#guard(() =>
-      this.#encode(context, definition.fallback!(cause, context.input, context), definition.output),
+    // The fallback gets a new context, because a timeout may have aborted the signal of the handler's.
+    const context = new HandlerContext(this.#task, this.#host, this.#context.input);
+    this.#context = context;
+    this.#runWithTimeout(() =>
+      this.#encodeOutput(context, definition.fallback!(cause, context.input, context), definition.output),
     );
   }
 
@@ -221,19 +267,21 @@ export class Attempt {
   }
 
   #describe(thrown: unknown): TaskError {
-    if (this.#timeout && thrown === this.#timeout) return ownError('TIMEOUT', this.#timeout.message);
+    if (this.#timeoutError && thrown === this.#timeoutError)
+      return systemTaskError('TIMEOUT', this.#timeoutError.message);
     const error: TaskError = { code: 'TASK_FAILED', ...describeThrown(thrown) };
-    if (this.#stage === 'output' && isMillraceError(thrown) && thrown.path) error.path = thrown.path;
+    if (this.#phase === 'output' && isMillraceError(thrown) && thrown.path) error.path = thrown.path;
     return error;
   }
 }
 
-async function through(
+/** Calls the layers from `index` on, each around the next, with `call` innermost. */
+async function runMiddleware(
   layers: readonly Middleware[],
   index: number,
   context: TaskContext,
   call: () => unknown,
 ): Promise<unknown> {
   const layer = layers[index];
-  return layer ? layer(context, () => through(layers, index + 1, context, call)) : call();
+  return layer ? layer(context, () => runMiddleware(layers, index + 1, context, call)) : call();
 }

@@ -1,45 +1,48 @@
-import { deferred, type Deferred } from '../core/async.js';
-import { show } from '../core/checks.js';
-import type { TaskDefinition } from '../core/task.js';
+import { show } from '../model/checks.js';
+import type { TaskDefinition } from '../model/task.js';
+import { deferred, type Deferred } from '../util/async.js';
 import { inCleanContext } from './clean-context.js';
-import type { Context } from './context.js';
+import type { HandlerContext } from './context.js';
 
-interface Member extends Deferred<unknown> {
-  readonly context: Context;
+interface BatchMember extends Deferred<unknown> {
+  readonly context: HandlerContext;
 }
 
 /**
- * Gathers the tasks of one batch into one call of its handler. Each has been through its own claim, checks
- * and middleware by then, and some may have dropped out on the way.
+ * Gathers the tasks of one batch into one call of the batch handler. Each task has its own attempt, with its own
+ * input check and middleware, and joins the batch where an ordinary task would call its handler. A task that ends
+ * before that point leaves instead. The handler is called once every task has joined or left.
  */
 export class BatchCall {
   readonly #definition: TaskDefinition;
-  readonly #expected: Set<number>;
-  #members: [seat: number, member: Member][] = [];
+  /** The positions in the batch whose tasks have neither joined nor left. */
+  readonly #awaited: Set<number>;
+  #members: [position: number, member: BatchMember][] = [];
 
   constructor(definition: TaskDefinition, size: number) {
     this.#definition = definition;
-    this.#expected = new Set(Array.from({ length: size }, (_, seat) => seat));
+    this.#awaited = new Set(Array.from({ length: size }, (_, position) => position));
   }
 
-  join(seat: number, context: Context): Promise<unknown> {
+  /** Adds a task to the call. The promise settles with the handler's output or error for that task. */
+  join(position: number, context: HandlerContext): Promise<unknown> {
     const member = { context, ...deferred<unknown>() };
-    this.#members.push([seat, member]);
-    this.leave(seat);
+    this.#members.push([position, member]);
+    this.leave(position);
     return member.promise;
   }
 
-  /** Stops waiting for a seat, which is harmless if it has joined. */
-  leave(seat: number): void {
-    this.#expected.delete(seat);
-    if (this.#expected.size > 0 || this.#members.length === 0) return;
+  /** Stops waiting for the task at `position`. A task that has already joined stays in the call. */
+  leave(position: number): void {
+    this.#awaited.delete(position);
+    if (this.#awaited.size > 0 || this.#members.length === 0) return;
     const members = this.#members.sort(([a], [b]) => a - b).map(([, member]) => member);
     this.#members = [];
-    // The call serves all members, so it must not run in the AsyncLocalStorage of the one that came last.
+    // The call serves all members, so it must not see the AsyncLocalStorage values of the member that came last.
     void inCleanContext(() => this.#call(members));
   }
 
-  async #call(members: Member[]): Promise<void> {
+  async #call(members: BatchMember[]): Promise<void> {
     const contexts = members.map((member) => member.context);
     const inputs = contexts.map((context) => context.input);
     try {

@@ -1,9 +1,12 @@
 import { AsyncResource } from 'node:async_hooks';
 
-/** The context in which the package was loaded. No code of a user runs in it, so none can change it. */
+/** The async context in which the package was loaded. No user's code runs directly in it, so none can change it. */
 const PRISTINE = new AsyncResource('millrace');
 
-/** Runs `work` without the `AsyncLocalStorage` values of its caller. Those that it sets are seen by nothing else. */
+/**
+ * Runs `work` without the `AsyncLocalStorage` values of its caller. Each call gets a new async resource, so values
+ * that `work` sets with `enterWith` reach neither the caller nor a later call.
+ */
 export function inCleanContext<T>(work: () => T): T {
   return PRISTINE.runInAsyncScope(newResource).runInAsyncScope(work);
 }

@@ -1,28 +1,36 @@
-import { Notifier } from '../core/async.js';
-import { chunks } from '../core/collections.js';
-import { ignore } from '../core/errors.js';
+// The worker's main loop, which works in exchanges. An exchange is one round trip to the store that commits the
+// waiting changes (mostly outcomes) and claims tasks for the free slots. Every task passes through here, so the code
+// avoids allocations and promises for each task.
+
+import { ignore } from '../model/errors.js';
 import type { Engine } from '../queue/engine.js';
 import { isRefusal } from '../queue/refusals.js';
 import type { Transaction } from '../queue/transaction.js';
-import { MAX_CLAIMED_TASKS, type TypeClaim, type TypeRequest } from '../store/claims.js';
+import { MAX_CLAIMED_TASKS, MAX_CLAIMED_TYPES, type TypeClaim, type TypeRequest } from '../store/claims.js';
+import { Notifier } from '../util/async.js';
+import { chunks } from '../util/collections.js';
 import { addClaim, undoClaim } from './claiming.js';
 import { inCleanContext } from './clean-context.js';
+import { ExchangePacer } from './exchange-pacer.js';
 import type { Executions } from './executions.js';
 import type { LeaseKeeper } from './lease-keeper.js';
-import type { LeftTasks } from './left-tasks.js';
-import { Pace } from './pace.js';
-import { applyAll, PendingChanges, type Change } from './pending-changes.js';
+import { applyAll, PendingChanges, type WorkerChange } from './pending-changes.js';
 import { RefusedChanges } from './refused-changes.js';
+import type { RejectedInputTasks } from './rejected-input-tasks.js';
 import type { RetryUntilAvailable } from './retry-until-available.js';
 import type { Slots } from './slots.js';
 import type { TypeConsumer } from './type-consumer.js';
 
-/** With two round trips of half the slots each, the store works on one while this process works on the other. */
+/**
+ * The most exchanges that are under way at once. With two, each for half of the slots, the store works on one while
+ * this process works on the other.
+ */
 const MAX_EXCHANGES = 2;
+/** A claim takes no further task once its inputs have about this many characters in all. */
 const MAX_CLAIMED_LENGTH = 4 * 1024 * 1024;
-/** Fewer changes than this are not worth a round trip of their own. */
+/** Waiting changes are not split into groups smaller than this, because such a group is not worth a round trip. */
 const MIN_CHANGES_PER_EXCHANGE = 16;
-/** A worker that holds this many outcomes which the store has refused takes no further task. */
+/** The worker stops claiming while it holds this many changes that the store has refused. */
 const MAX_REFUSED = 256;
 
 export interface DispatcherParts {
@@ -31,51 +39,60 @@ export interface DispatcherParts {
   readonly slots: Slots;
   readonly lease: LeaseKeeper;
   readonly executions: Executions;
-  readonly leftTasks: LeftTasks;
+  readonly rejectedInputTasks: RejectedInputTasks;
+  /** Aborts when the worker has closed. */
   readonly closed: AbortSignal;
-  /** It gives up once the worker has closed. */
+  /** Repeats a call to the store until it succeeds or the worker has closed. */
   readonly retry: RetryUntilAvailable;
-  /** A claim has stopped at tasks that may have killed their workers. */
-  metSuspects(consumer: TypeConsumer, ids: readonly string[]): void;
+  /** Called when a claim has stopped at suspects, which are tasks that may have killed their workers. */
+  foundSuspects(consumer: TypeConsumer, ids: readonly string[]): void;
 }
 
-/** Slots that are held for one type while a claim is under way. */
+/** Slots that are set aside for one task type while a claim is under way. */
 interface Reservation {
   readonly consumer: TypeConsumer;
   readonly slots: number;
   readonly request: TypeRequest;
+  /** The consumer's count of wake-ups when the slots were reserved. */
   readonly wakeups: number;
-  /** For the claim of a suspect: called when its outcome is recorded, or at once if it was not claimed. */
+  /**
+   * Only the claim of a suspect has this callback. It is called when the task has left the worker, or as soon as it
+   * is known that the task was not claimed.
+   */
   readonly ended?: () => void;
 }
 
 /**
- * The worker's loop. Each exchange with the store is one round trip that records the outcomes so far and claims
- * exactly as many tasks as there are free slots.
+ * Decides when to make an exchange and what goes into it, and starts the tasks that it claims. The slots are reserved
+ * before the claim is sent, so the worker never claims a task that it cannot start at once.
  */
 export class Dispatcher {
-  /** While it is set, outcomes are still recorded but no ordinary claim is made. */
-  isHolding = false;
-  /** Notified when an exchange has ended or a slot has come free. */
+  /** The quarantine sets this to stop ordinary claims. Outcomes are still recorded, and `claimOnly` still works. */
+  areClaimsSuspended = false;
+  /** Notified after each pass of the loop. A pass follows whenever an exchange ends or a slot comes free. */
   readonly progress = new Notifier();
   readonly #parts: DispatcherParts;
   readonly #consumers: TypeConsumer[] = [];
   readonly #changes = new PendingChanges();
   readonly #refused: RefusedChanges;
-  readonly #pace = new Pace();
-  readonly #share: number;
-  #exchanges = 0;
+  readonly #pacer = new ExchangePacer();
+  /** The most slots that one reservation round may take. */
+  readonly #slotsPerExchange: number;
+  /** The number of exchanges that are under way. */
+  #openExchanges = 0;
   #isScheduled = false;
-  #pause: NodeJS.Timeout | undefined;
+  /** The timer of a pass that is delayed to gather more outcomes. A call of `schedule` overtakes it. */
+  #delayTimer: NodeJS.Timeout | undefined;
 
   constructor(parts: DispatcherParts) {
     this.#parts = parts;
     this.#refused = new RefusedChanges(parts.engine, parts.retry, parts.closed, this.schedule);
-    this.#share = Math.min(Math.ceil(parts.slots.size / MAX_EXCHANGES), MAX_CLAIMED_TASKS);
+    this.#slotsPerExchange = Math.min(Math.ceil(parts.slots.size / MAX_EXCHANGES), MAX_CLAIMED_TASKS);
   }
 
+  /** Whether a pass is scheduled, an exchange is under way, or a change is still to be written. */
   get busy(): boolean {
-    return this.#isScheduled || this.#exchanges > 0 || this.#changes.size + this.#refused.size > 0;
+    return this.#isScheduled || this.#openExchanges > 0 || this.#changes.size + this.#refused.size > 0;
   }
 
   add(consumer: TypeConsumer): void {
@@ -87,47 +104,61 @@ export class Dispatcher {
     for (const consumer of this.#consumers) consumer.stop();
   }
 
-  submit(change: Change): void {
+  /** Queues a change for one of the next exchanges. */
+  submit(change: WorkerChange): void {
     this.#changes.add(change);
     this.#scheduleAtPace();
   }
 
-  /** Merges everything that happens in one turn of the event loop. */
+  /** Schedules a pass of the loop. All calls in one turn of the event loop share one pass. */
   readonly schedule = (): void => {
     if (this.#isScheduled) return;
     this.#isScheduled = true;
     setImmediate(this.#dispatch);
   };
 
-  /** Claims one task by its id, after `changes`. `ended` is called once the task has left this worker. */
-  claimOnly(consumer: TypeConsumer, id: string, changes: Change[], ended: () => void): Promise<void> {
+  /**
+   * Commits `changes` and claims one task by its id, even if it is a suspect. `ended` is called when the task has
+   * left this worker, or if it could not be claimed.
+   */
+  claimOnly(consumer: TypeConsumer, id: string, changes: WorkerChange[], ended: () => void): Promise<void> {
     this.#parts.slots.take(consumer, 1);
     const request = { type: consumer.type, max: 1, only: id };
     return this.#exchange(changes, [{ consumer, slots: 1, request, wakeups: 0, ended }]);
   }
 
-  /** Only a worker that is nearly full and has a backlog pauses. Its tasks have waited far longer already. */
+  /**
+   * Schedules a pass, perhaps after a few milliseconds, so that more outcomes share one exchange. The pass is delayed
+   * only if over three quarters of the slots are taken and some type has a backlog. The tasks of a backlog have
+   * already waited far longer than the delay.
+   */
   #scheduleAtPace(): void {
     if (this.#isScheduled) return;
     const { slots } = this.#parts;
-    const ms = 4 * slots.free < slots.size ? this.#pace.pauseMs(slots.size - slots.free) : 0;
+    const ms = 4 * slots.free < slots.size ? this.#pacer.pauseMs(slots.size - slots.free) : 0;
     if (ms > 0 && this.#consumers.some(({ hasBacklog }) => hasBacklog))
-      this.#pause ??= setTimeout(this.#dispatch, ms);
+      this.#delayTimer ??= setTimeout(this.#dispatch, ms);
     else this.schedule();
   }
 
-  // Listeners and log lines must not inherit the AsyncLocalStorage of the handler that last ended or reported.
+  // Listeners and log lines must not inherit the AsyncLocalStorage values of the handler that caused this pass.
   readonly #dispatch = (): void => inCleanContext(() => this.#startExchanges());
 
+  /** Makes one pass of the loop: starts exchanges while there is room for one and something to write or to claim. */
   #startExchanges(): void {
-    const { leftTasks, slots } = this.#parts;
-    clearTimeout(this.#pause);
-    [this.#isScheduled, this.#pause] = [false, undefined];
-    if (leftTasks.size > 0 && this.#exchanges < MAX_EXCHANGES && !this.isHolding)
-      for (const change of leftTasks.take(Math.min(slots.free, this.#share))) this.#changes.add(change);
-    while (this.#exchanges < MAX_EXCHANGES) {
-      const share = Math.min(this.#share, Math.ceil(this.#parts.executions.size / MAX_EXCHANGES));
-      const changes = this.#changes.take(Math.max(share, MIN_CHANGES_PER_EXCHANGE));
+    const { rejectedInputTasks, slots } = this.#parts;
+    clearTimeout(this.#delayTimer);
+    this.#delayTimer = undefined;
+    this.#isScheduled = false;
+    if (rejectedInputTasks.size > 0 && this.#openExchanges < MAX_EXCHANGES && !this.areClaimsSuspended)
+      for (const change of rejectedInputTasks.take(Math.min(slots.free, this.#slotsPerExchange)))
+        this.#changes.add(change);
+    while (this.#openExchanges < MAX_EXCHANGES) {
+      const maxChanges = Math.min(
+        this.#slotsPerExchange,
+        Math.ceil(this.#parts.executions.size / MAX_EXCHANGES),
+      );
+      const changes = this.#changes.take(Math.max(maxChanges, MIN_CHANGES_PER_EXCHANGE));
       const reservations = this.#reserve(this.#consumers);
       if (changes.length === 0 && reservations.length === 0) break;
       void this.#exchange(changes, reservations);
@@ -135,20 +166,25 @@ export class Dispatcher {
     this.progress.notify();
   }
 
+  /** Shares the free slots among the consumers that may have work, and returns what to ask the store for. */
   #reserve(consumers: readonly TypeConsumer[]): Reservation[] {
     const { slots, lease, engine } = this.#parts;
     const wanting = consumers.filter((consumer) => consumer.wantsSlots);
     if (wanting.length === 0 || !lease.isHeld) return [];
     const largestBatch = Math.max(...wanting.map(({ batchSize }) => batchSize));
-    const most = Math.min(this.#share, Math.ceil(MAX_CLAIMED_TASKS / largestBatch));
-    const shares = slots.share(wanting, this.isHolding || this.#refused.size >= MAX_REFUSED ? 0 : most);
+    // Every slot may go to a different type, so limiting the slots also limits the types in the claim.
+    const typeLimit = wanting.length > MAX_CLAIMED_TYPES ? MAX_CLAIMED_TYPES : Infinity;
+    const maxSlots = Math.min(this.#slotsPerExchange, Math.ceil(MAX_CLAIMED_TASKS / largestBatch), typeLimit);
+    const mayClaim = !this.areClaimsSuspended && this.#refused.size < MAX_REFUSED;
+    const shares = slots.share(wanting, mayClaim ? maxSlots : 0);
     const reservations: Reservation[] = [];
     wanting.forEach((consumer, index) => {
-      const [count, { type, wakeups }] = [shares[index]!, consumer];
+      const count = shares[index]!;
+      const { type, wakeups } = consumer;
       if (count > 0) {
         reservations.push({ consumer, slots: count, request: consumer.request(count), wakeups });
-      } else if (consumer.owesWakeup && engine.options.shared) {
-        // A claim of nothing wakes another worker, which may have a free slot.
+      } else if (consumer.owesWakeup && engine.options.shared && reservations.length < MAX_CLAIMED_TYPES) {
+        // This worker cannot use the wake-up that it took. A claim of no tasks passes it on to another worker.
         consumer.owesWakeup = false;
         reservations.push({ consumer, slots: 0, request: { type, max: 0 }, wakeups });
       }
@@ -156,55 +192,66 @@ export class Dispatcher {
     return reservations;
   }
 
-  /** An outcome can make the next task of a flow or a key ready. The same round trip then claims that too. */
+  /**
+   * Adds reservations for the tasks that this transaction makes ready, such as the next node of a flow or the next
+   * task of a key. The round trip that records an outcome can then claim its successor too.
+   */
   #reserveForReadied(tx: Transaction, reservations: Reservation[]): void {
-    const types = new Set(tx.readied.map((id) => tx.get(id)?.type));
+    const types = new Set(tx.readyTaskIds.map((id) => tx.get(id)?.type));
     for (const { consumer } of reservations) types.delete(consumer.type);
     const consumers = this.#consumers.filter(({ type }) => types.has(type));
     for (const consumer of consumers) consumer.wake();
     reservations.push(...this.#reserve(consumers));
   }
 
-  async #exchange(changes: Change[], reservations: Reservation[]): Promise<void> {
+  /** Commits `changes`, claims tasks for `reservations`, and starts their handlers. */
+  async #exchange(changes: WorkerChange[], reservations: Reservation[]): Promise<void> {
     const { engine, lease, retry } = this.#parts;
     const token = lease.newToken();
     let unanswered = reservations;
     let tries = 0;
-    const inDoubt = new Set<string>();
-    this.#exchanges++;
+    // These are the types for which the store may have claimed tasks without this worker getting the answer.
+    const typesInDoubt = new Set<string>();
+    this.#openExchanges++;
     try {
       const tx = await retry(
         () =>
           engine.transactions
-            .run((fresh) => this.#write(fresh, changes, unanswered, token, tries++ === 0))
+            .run((fresh) => this.#fillTransaction(fresh, changes, unanswered, token, tries++ === 0))
             .catch((error: unknown) => {
-              // The outcomes are tried until they are recorded. The claim is not, since it may have been made.
-              for (const { consumer } of unanswered) inDoubt.add(consumer.type);
+              // The changes are retried until they are recorded. The claim is dropped, because it may have been made.
+              for (const { consumer } of unanswered) typesInDoubt.add(consumer.type);
               this.#abandon(unanswered);
               unanswered = [];
               throw error;
             }),
+        // Repeating a refused commit would not help. `RefusedChanges` looks for the change that is at fault.
         changes.length > 0 ? isRefusal : undefined,
       );
       for (const change of changes) change.recorded(tx.get(change.known.id));
       const claims = tx.claimed?.types;
-      if (claims) claims.forEach((claim, index) => this.#start(unanswered[index]!, claim, token));
+      if (claims) claims.forEach((claim, index) => this.#startClaimed(unanswered[index]!, claim, token));
       else this.#abandon(unanswered);
-      if (tx.claimed && !claims) for (const { consumer } of unanswered) inDoubt.add(consumer.type);
-      if (tx.claimed?.failure) await this.#pauseAfter(tx.claimed.failure);
+      if (tx.claimed && !claims) for (const { consumer } of unanswered) typesInDoubt.add(consumer.type);
+      if (tx.claimed?.failure) await this.#reportAndPause(tx.claimed.failure);
     } catch (error) {
       if (changes.length > 0 && isRefusal(error)) this.#refused.add(changes);
       else for (const change of changes) change.failed(error);
     }
-    if (inDoubt.size > 0) await retry(() => this.#undo(token, Array.from(inDoubt))).catch(ignore);
+    if (typesInDoubt.size > 0)
+      await retry(() => this.#undoLostClaim(token, Array.from(typesInDoubt))).catch(ignore);
     this.#changes.finished(changes);
-    this.#exchanges--;
+    this.#openExchanges--;
     this.#scheduleAtPace();
   }
 
-  async #write(
+  /**
+   * Fills one try of an exchange's transaction. Only the first try has `mayReserve` set, so that a repeated
+   * transaction does not reserve slots again.
+   */
+  async #fillTransaction(
     tx: Transaction,
-    changes: Change[],
+    changes: WorkerChange[],
     reservations: Reservation[],
     token: string,
     mayReserve: boolean,
@@ -212,26 +259,31 @@ export class Dispatcher {
     const { engine, lease, workerId } = this.#parts;
     await applyAll(tx, changes);
     if (tx.hasFollowUps) await tx.runFollowUps();
-    if (mayReserve && tx.readied.length > 0) this.#reserveForReadied(tx, reservations);
-    if (reservations.length === 0 || !(await lease.guard(tx, token))) return tx;
+    if (mayReserve && tx.readyTaskIds.length > 0) this.#reserveForReadied(tx, reservations);
+    if (reservations.length === 0 || !(await lease.dependOnLease(tx, token))) return tx;
     const types = reservations.map(({ request }) => request);
     const max = types.reduce((sum, request) => sum + request.max, 0);
     addClaim(engine, tx, { token, worker: workerId, max, maxInputLength: MAX_CLAIMED_LENGTH, types });
     return tx;
   }
 
-  #start({ consumer, slots: reserved, wakeups, ended }: Reservation, claim: TypeClaim, token: string): void {
-    const { slots, executions, metSuspects } = this.#parts;
+  /** Starts the tasks that were claimed for one reservation, and frees the slots that they do not need. */
+  #startClaimed(
+    { consumer, slots: reserved, wakeups, ended }: Reservation,
+    claim: TypeClaim,
+    token: string,
+  ): void {
+    const { slots, executions, foundSuspects } = this.#parts;
     if (reserved === 0) return;
     slots.release(consumer, reserved - Math.ceil(claim.tasks.length / consumer.batchSize));
     if (!ended) consumer.answered(claim, wakeups);
     else if (claim.tasks.length === 0) ended();
-    if (claim.stop === 'suspect') metSuspects(consumer, claim.ids!);
-    // An exchange with a store in this process is too cheap to be worth a pause.
+    if (claim.stop === 'suspect') foundSuspects(consumer, claim.ids!);
+    // An exchange with a store in this process is too cheap to be worth a delay, so its tasks are not timed.
     const startedAt = this.#parts.engine.options.shared ? Date.now() : undefined;
     const freed = (): void => {
       slots.release(consumer, 1);
-      if (startedAt !== undefined) this.#pace.record(Math.max(0, Date.now() - startedAt));
+      if (startedAt !== undefined) this.#pacer.record(Math.max(0, Date.now() - startedAt));
       this.#scheduleAtPace();
     };
     const callbacks = { token, invoke: consumer.invoke, freed, ended };
@@ -243,6 +295,7 @@ export class Dispatcher {
     }
   }
 
+  /** Frees the slots of reservations that got no answer, and makes their consumers ask again. */
   #abandon(reservations: readonly Reservation[]): void {
     for (const { consumer, slots, ended } of reservations) {
       this.#parts.slots.release(consumer, slots);
@@ -252,14 +305,20 @@ export class Dispatcher {
     }
   }
 
-  /** Renewing the lease's entry first makes sure that a copy of the claim that is still on its way is refused. */
-  async #undo(token: string, types: readonly string[]): Promise<void> {
+  /**
+   * Gives back the tasks of a claim whose answer was lost. The lease's entry is rewritten first, so that the store
+   * refuses the claim if it is still on its way.
+   */
+  async #undoLostClaim(token: string, types: readonly string[]): Promise<void> {
     await this.#parts.lease.rewriteEntry();
     await undoClaim(this.#parts.engine, token, types);
   }
 
-  /** Reports a claim's failure as any other trouble with the store, and keeps it from being repeated at once. */
-  async #pauseAfter(failure: Error): Promise<void> {
+  /**
+   * Passes a claim's failure through the retrier once. The retrier logs it like any other failure of the store and
+   * then pauses, which keeps the claim from being repeated at once.
+   */
+  async #reportAndPause(failure: Error): Promise<void> {
     let tries = 0;
     await this.#parts.retry(async () => (tries++ === 0 ? Promise.reject(failure) : undefined)).catch(ignore);
   }

@@ -1,19 +1,22 @@
-import { checkChoice, checkFunction } from '../core/checks.js';
-import { obtain } from '../core/collections.js';
-import { messageOf } from '../core/errors.js';
-import type { JsonText } from '../core/json.js';
-import type { Logger } from '../core/logger.js';
-import { decodeRecord, type TaskRecord } from '../core/record.js';
+import { checkChoice, checkFunction } from '../model/checks.js';
+import { messageOf } from '../model/errors.js';
+import type { JsonText } from '../model/json.js';
+import { decodeRecord, type TaskRecord } from '../model/record.js';
 import { toRawRecord } from '../queue/records.js';
 import type { StoredTask } from '../store/store.js';
+import { getOrCreate } from '../util/collections.js';
+import type { Logger } from '../util/logger.js';
 
 const EVENTS = ['start', 'success', 'failure', 'retry'] as const;
 
 export type TaskEvent = (typeof EVENTS)[number];
 export type TaskListener = (record: TaskRecord) => unknown;
 
-/** Listeners for what this process's worker does. Nothing that they throw reaches a task. */
-export class Events {
+/**
+ * Holds the listeners of `queue.on()`, and tells them what this process's worker does with its tasks. An error that a
+ * listener throws is logged and affects no task.
+ */
+export class WorkerEvents {
   readonly #logger: Logger;
   readonly #listeners = new Map<TaskEvent, Set<TaskListener>>();
 
@@ -22,7 +25,7 @@ export class Events {
   }
 
   on(event: TaskEvent, listener: TaskListener): () => void {
-    const listeners = obtain(this.#listeners, checkChoice(event, EVENTS, 'event'), () => new Set());
+    const listeners = getOrCreate(this.#listeners, checkChoice(event, EVENTS, 'event'), () => new Set());
     listeners.add(checkFunction(listener, 'listener'));
     return () => void listeners.delete(listener);
   }

@@ -1,34 +1,39 @@
-import type { RunAccess } from '../core/context.js';
-import { ignore } from '../core/errors.js';
-import { lostInputError } from '../core/failure.js';
-import type { JsonText } from '../core/json.js';
-import type { KeyValueStore } from '../core/key-value.js';
-import type { Linked } from '../core/linked-list.js';
-import type { Pusher } from '../core/pusher.js';
-import type { FlowHooks } from '../queue/flow-hooks.js';
+// An execution is one task's time on this worker, from its claim until its outcome is recorded. Its notes are what
+// the handler reports meanwhile: progress, log lines and the ids of pushed children. `executions.ts` creates one
+// execution for each claimed task.
+
+import type { Pusher } from '../api/pusher.js';
+import type { RunAccess } from '../model/context.js';
+import { ignore } from '../model/errors.js';
+import { lostInputError } from '../model/failure.js';
+import type { JsonText } from '../model/json.js';
+import type { KeyValueStore } from '../model/key-value.js';
+import type { FlowReader } from '../queue/flow-hooks.js';
 import { handBack, isHeldBy, settle, unclaim, type Outcome } from '../queue/lifecycle.js';
 import type { Outputs } from '../queue/outputs.js';
 import { outcomeOfRefusal } from '../queue/refusals.js';
 import { settleOrLeave } from '../queue/rejected-input.js';
 import type { Transaction } from '../queue/transaction.js';
 import type { StoredTask, TaskValues } from '../store/store.js';
-import { changed } from '../store/task-copy.js';
-import { Attempt, type AttemptHost, type AttemptParts, type Invoke } from './attempt.js';
-import type { Events } from './events.js';
+import { copyWith } from '../store/task-copy.js';
+import type { LinkedListItem } from '../util/linked-list.js';
+import { AttemptRunner, type AttemptHost, type AttemptParts, type Invoke } from './attempt.js';
+import type { WorkerEvents } from './events.js';
 import { Notes } from './notes.js';
-import type { Change } from './pending-changes.js';
+import type { WorkerChange } from './pending-changes.js';
 
-/** However fast a handler reports, its notes are written no more often than this. */
+/** The pause between two writes of a task's notes, however fast its handler reports. */
 const NOTES_PAUSE_MS = 20;
 
+/** What all executions of one task type share. */
 export interface ExecutionParts extends AttemptParts {
   readonly outputs: Outputs;
-  readonly events: Events;
+  readonly events: WorkerEvents;
   readonly pusher: Pusher;
   readonly kv: KeyValueStore;
-  readonly flows: FlowHooks;
-  /** Has the change written with the worker's next exchange. */
-  submit(change: Change): void;
+  readonly flows: FlowReader;
+  /** Queues the change for one of the worker's next round trips to the store. */
+  submit(change: WorkerChange): void;
 }
 
 export interface ExecutionCallbacks {
@@ -36,40 +41,60 @@ export interface ExecutionCallbacks {
   readonly token: string;
   readonly invoke: Invoke;
   /** Called when the handler ends, to free its slot. */
-  handled(execution: Execution): void;
-  /** Called when the task is no longer this worker's, or with the error that kept that from being recorded. */
-  left(execution: Execution, error?: unknown): void;
+  handlerEnded(execution: Execution): void;
+  /** Called when the worker is done with the task. `error` is set if the last change could not be recorded. */
+  done(execution: Execution, error?: unknown): void;
 }
+
+/**
+ * An execution goes through these phases in order.
+ * - `handling`: the attempt is about to start or is running. Only in this phase are notes accepted.
+ * - `storingOutput`: the attempt has ended, and its output is being written to the external `results` store. If there
+ *   is nothing to write there, this phase ends at once.
+ * - `recording`: the outcome or hand-back waits for its commit, or for a write of notes that must end first.
+ */
+type ExecutionPhase = 'handling' | 'storingOutput' | 'recording';
+
+/**
+ * Where the writing of notes stands. It is separate from `ExecutionPhase`, because a write can outlast the handler.
+ * - `idle`: a new note is submitted at once.
+ * - `writing`: a write has been submitted and has not ended.
+ * - `pausing`: a write has just ended, and new notes wait until `NOTES_PAUSE_MS` has passed.
+ */
+type NotesPhase = 'idle' | 'writing' | 'pausing';
 
 const EVENT_OF = { succeeded: 'success', failed: 'failure', retry: 'retry' } as const;
 
-/** One claimed task's stay with this worker: its attempt, its notes, and the record of how it ended. */
-export class Execution implements AttemptHost, Change, Linked<Execution> {
+/**
+ * Runs a claimed task's attempt, and writes the handler's notes while it runs. When the attempt ends, the execution
+ * submits itself to the dispatcher as the change that records the outcome, which saves an object for each task.
+ */
+export class Execution implements AttemptHost, WorkerChange, LinkedListItem<Execution> {
+  /** `older` and `newer` link the execution into the list that `Executions` keeps. */
   older: Execution | undefined;
   newer: Execution | undefined;
-  /** Whether the worker's audit has seen it before. */
+  /** Whether the execution was already there at the last periodic audit. The audit skips younger ones. */
   audited = false;
-  /** The record as it was last seen. */
+  /** The task's record as this worker last saw it. */
   known: StoredTask;
   readonly #parts: ExecutionParts;
   readonly #callbacks: ExecutionCallbacks;
-  /** It is absent if the store has lost it. */
+  /** The task's input. It is undefined if the store has lost it. */
   readonly #inputJson: JsonText | undefined;
-  /**
-   * - `handling`: the handler runs.
-   * - `ending`: it has ended, and its output or its notes are still on their way to a store.
-   * - `recording`: its outcome waits for a commit, or for the notes that are being written before it.
-   */
-  #phase: 'handling' | 'ending' | 'recording' = 'handling';
-  #attempt: Attempt | undefined;
+  #phase: ExecutionPhase = 'handling';
+  #attempt: AttemptRunner | undefined;
+  /** How the attempt ended. It stays undefined if the attempt was stopped or never started. */
   #outcome: Outcome | undefined;
+  /** The output, which listeners get even if the outcome holds only its key in the `results` store. */
   #outputJson: JsonText | undefined;
+  /** Whether the record still named this execution's claim when the outcome was last applied to it. */
   #wasHeld = false;
+  /** The action that the handler chose with `ctx.route()`. */
   #action: string | undefined;
   #runAccess: RunAccess | undefined;
   #notes: Notes | undefined;
   #hasNewNotes = false;
-  #notesPhase: 'idle' | 'writing' | 'pausing' = 'idle';
+  #notesPhase: NotesPhase = 'idle';
 
   constructor(parts: ExecutionParts, { task, inputJson }: TaskValues, callbacks: ExecutionCallbacks) {
     this.#parts = parts;
@@ -90,6 +115,7 @@ export class Execution implements AttemptHost, Change, Linked<Execution> {
     return this.#parts.kv;
   }
 
+  /** Gives a handler that was made by `step()` access to its flow's state and to its checkpoint. */
   get runAccess(): RunAccess {
     const { flows, maxValueBytes } = this.#parts;
     const { checkpointJson } = this.known;
@@ -104,7 +130,7 @@ export class Execution implements AttemptHost, Change, Linked<Execution> {
     return this.#phase === 'handling';
   }
 
-  /** Whether its latest notes or its outcome are still to be written. */
+  /** Whether the latest notes or the outcome are still to be written. */
   get hasUnsaved(): boolean {
     return !this.isHandling || this.#hasNewNotes;
   }
@@ -121,7 +147,8 @@ export class Execution implements AttemptHost, Change, Linked<Execution> {
     if (this.#parts.isDraining()) return this.attemptEnded(undefined);
     if (this.#inputJson === undefined) return this.attemptEnded({ kind: 'failed', error: lostInputError() });
     this.#parts.events.emit('start', this.known, this.#inputJson);
-    (this.#attempt = new Attempt(this.#parts, this.known, this)).run(this.#inputJson, this.#callbacks.invoke);
+    this.#attempt = new AttemptRunner(this.#parts, this.known, this);
+    this.#attempt.run(this.#inputJson, this.#callbacks.invoke);
   }
 
   stop(reason: Error): void {
@@ -129,28 +156,36 @@ export class Execution implements AttemptHost, Change, Linked<Execution> {
   }
 
   attemptEnded(given: Outcome | undefined): void {
-    this.#phase = 'ending';
-    const outcome = (this.#outcome = given && this.#withFlowParts(given));
-    const outputJson = (this.#outputJson = outcome?.kind === 'succeeded' ? outcome.outputJson : undefined);
-    if (!outputJson || !this.#parts.outputs.holds(this.known)) this.#record();
-    else void this.#storeOutside(outcome!, outputJson).then(() => this.#record());
-    this.#callbacks.handled(this);
+    this.#phase = 'storingOutput';
+    const outcome = given && this.#withFlowFields(given);
+    const outputJson = outcome?.kind === 'succeeded' ? outcome.outputJson : undefined;
+    this.#outcome = outcome;
+    this.#outputJson = outputJson;
+    if (!outputJson || !this.#parts.outputs.holds(this.known)) this.#submitOutcome();
+    else void this.#storeOutputExternally(outcome!, outputJson).then(() => this.#submitOutcome());
+    this.#callbacks.handlerEnded(this);
   }
 
+  /**
+   * Writes the outcome, provided that the record still names this claim. Without an outcome the task is queued again:
+   * it is handed back if its attempt was stopped, and unclaimed if its attempt never started.
+   */
   apply(tx: Transaction, task: StoredTask): void {
     this.#wasHeld = isHeldBy(task, this.token);
     if (!this.#wasHeld) return;
-    const noted = this.#notes?.onto(task) ?? task;
-    if (this.#outcome) settleOrLeave(tx, noted, this.#outcome);
-    else if (this.#attempt) handBack(tx, noted);
-    else unclaim(tx, noted);
+    const withNotes = this.#notes?.copyOnto(task) ?? task;
+    if (this.#outcome) settleOrLeave(tx, withNotes, this.#outcome);
+    else if (this.#attempt) handBack(tx, withNotes);
+    else unclaim(tx, withNotes);
   }
 
   recorded(task: StoredTask | undefined): void {
     const { outputs, events } = this.#parts;
     const outcome = this.#outcome;
     const succeeded = outcome?.kind === 'succeeded';
+    // If the record does not point to the output in the `results` store, nothing else would ever delete it.
     if (succeeded && task?.outputKey !== outcome.outputKey) outputs.discard(outcome.outputKey);
+    // A task with `rejectedBy` has not failed. It was left for a worker that has another input schema.
     if (outcome && task && this.#wasHeld && !task.rejectedBy)
       events.emit(
         EVENT_OF[outcome.kind],
@@ -158,19 +193,23 @@ export class Execution implements AttemptHost, Change, Linked<Execution> {
         this.#inputJson ?? '',
         succeeded ? this.#outputJson : undefined,
       );
-    this.#callbacks.left(this);
+    this.#callbacks.done(this);
   }
 
-  /** The task fails without the attempt's notes, since those may be what was refused. */
-  substitute(refusal: unknown): Change | undefined {
-    const [refused, failure] = [this.#outcome, outcomeOfRefusal(refusal)];
+  /**
+   * Returns a change that fails the task, to be written if the store refuses the real outcome. It leaves out the
+   * attempt's notes, because they may be what the store refused.
+   */
+  substitute(refusal: unknown): WorkerChange | undefined {
+    const refused = this.#outcome;
+    const failure = outcomeOfRefusal(refusal);
     return (
       refused && {
         known: this.known,
         length: 0,
         apply: (tx, task) => {
           this.#wasHeld = isHeldBy(task, this.token);
-          if (this.#wasHeld) settle(tx, changed(task, { table: undefined }), failure);
+          if (this.#wasHeld) settle(tx, copyWith(task, { table: undefined }), failure);
         },
         recorded: (task) => {
           if (refused.kind === 'succeeded' && task?.outputKey !== refused.outputKey)
@@ -184,39 +223,46 @@ export class Execution implements AttemptHost, Change, Linked<Execution> {
   }
 
   failed(error: unknown): void {
-    this.#callbacks.left(this, error);
+    this.#callbacks.done(this, error);
   }
 
   progress(progressJson: JsonText): void {
-    this.#note((notes) => notes.progress(progressJson));
+    this.#addNote((notes) => notes.progress(progressJson));
   }
 
   log(message: string): void {
-    this.#note((notes) => notes.log({ at: this.#parts.clock.now(), attempt: this.known.attempts, message }));
+    this.#addNote((notes) =>
+      notes.log({ at: this.#parts.clock.now(), attempt: this.known.attempts, message }),
+    );
   }
 
   child(id: string): void {
-    this.#note((notes) => notes.child(id));
+    this.#addNote((notes) => notes.child(id));
   }
 
   route(action: string): void {
     this.#action = action || undefined;
   }
 
-  /** Two changes of one record that are under way at once would conflict, so the outcome waits for the notes. */
-  #record(): void {
+  /**
+   * Submits the outcome. If notes are being written, the end of that write submits it instead, because two changes of
+   * one record that are under way at once would conflict.
+   */
+  #submitOutcome(): void {
     this.#phase = 'recording';
     if (this.#notesPhase !== 'writing') this.#parts.submit(this);
   }
 
-  #withFlowParts(outcome: Outcome): Outcome {
+  /** Adds what the handler has set for its flow: the action and state to a success, the checkpoint to a retry. */
+  #withFlowFields(outcome: Outcome): Outcome {
     if (this.#action === undefined && !this.#runAccess) return outcome;
     const { stateJson, checkpointJson } = this.#runAccess ?? {};
     if (outcome.kind === 'succeeded') return { ...outcome, action: this.#action, stateJson };
     return outcome.kind === 'retry' ? { ...outcome, checkpointJson } : outcome;
   }
 
-  async #storeOutside(outcome: Outcome, outputJson: JsonText): Promise<void> {
+  /** Puts the output in the `results` store, and leaves its key in the outcome. If that fails, the attempt fails. */
+  async #storeOutputExternally(outcome: Outcome, outputJson: JsonText): Promise<void> {
     const { outputs } = this.#parts;
     const outputKey = outputs.keyOf(this.known.id, this.token);
     try {
@@ -228,9 +274,10 @@ export class Execution implements AttemptHost, Change, Linked<Execution> {
     }
   }
 
-  #note(change: (notes: Notes) => void): void {
+  #addNote(change: (notes: Notes) => void): void {
     if (!this.isHandling) return;
-    change((this.#notes ??= new Notes(this.known)));
+    this.#notes ??= new Notes(this.known);
+    change(this.#notes);
     this.#hasNewNotes = true;
     if (this.#notesPhase === 'idle') this.#writeNotes(this.#notes);
   }
@@ -251,10 +298,10 @@ export class Execution implements AttemptHost, Change, Linked<Execution> {
       length: 0,
       apply: (tx, task) => {
         this.#hasNewNotes = false;
-        // The outcome carries every note, so a handler that has ended by now needs no write for them.
+        // The outcome carries every note, so this write is needless if the handler has ended in the meantime.
         if (this.isHandling && isHeldBy(task, this.token)) written = notes.write(tx, task);
       },
-      // The outcome must not wait for notes that the store refuses.
+      // Notes that the store refuses are skipped, so that the outcome does not wait for them.
       substitute: () => ({ known: this.known, length: 0, apply: ignore, recorded: ended, failed: ended }),
       recorded: (task) => {
         if (isHeldBy(task, this.token)) this.known = task;

@@ -1,36 +1,47 @@
-import { endsWithin, Notifier } from '../core/async.js';
-import type { Clock } from '../core/clock.js';
-import { ignore, isMillraceError, messageOf, MillraceError } from '../core/errors.js';
-import { LinkedList } from '../core/linked-list.js';
+import { ignore, isMillraceError, messageOf, MillraceError } from '../model/errors.js';
 import type { Engine } from '../queue/engine.js';
 import type { Subscription, TaskValues } from '../store/store.js';
 import { FOR_WORKERS } from '../store/topics.js';
+import { endsWithin, Notifier } from '../util/async.js';
+import type { Clock } from '../util/clock.js';
+import { LinkedList } from '../util/linked-list.js';
 import type { Invoke } from './attempt.js';
 import { BatchCall } from './batch-call.js';
 import { inCleanContext } from './clean-context.js';
 import { Execution, type ExecutionCallbacks, type ExecutionParts } from './execution.js';
 
-/** How long a handler that ignores its signal keeps its slot. One that never returns must not keep it for good. */
+/**
+ * How long an aborted handler that has not returned keeps its slot. Without a limit, a handler that ignores its
+ * signal and never returns would keep the slot for good.
+ */
 const LINGER_MS = 1000;
+/** How often the executions are compared with their records, which catches what no notice has announced. */
 const AUDIT_MS = 1000;
 
-/** What the tasks of one claim have in common. */
-export interface Claimed {
+/** What the tasks of one type in one claim share. */
+export interface ClaimContext {
   readonly token: string;
   readonly invoke: Invoke;
   /** Called for each slot that comes free. */
   freed(): void;
-  /** Called for each task that has left the worker. */
+  /** Called for each task when the worker is done with it. */
   readonly ended?: () => void;
 }
 
-/** Everything that a worker has started, and the watch for tasks that are no longer its own. */
+/**
+ * Starts and tracks a worker's executions, one for each claimed task. It also audits them: it reads their records,
+ * and stops the handler of any task that was cancelled or that no longer names its claim. An audit follows the
+ * store's notice of a cancellation, and runs periodically for handlers that take long.
+ */
 export class Executions {
-  /** Whether a task may still name this worker although its execution is over. The lease must then run out. */
-  hasStrays = false;
+  /**
+   * Whether an execution ended without being recorded, so that its task may still be `running` under this worker's
+   * lease. The worker must then let the lease run out and not release it, so that another worker recovers the task.
+   */
+  hasUnrecordedTasks = false;
   readonly #engine: Engine;
   readonly #all = new LinkedList<Execution>();
-  readonly #handled = new Notifier();
+  readonly #handlerEnded = new Notifier();
   readonly #cancellations: Subscription;
   readonly #auditTimer: NodeJS.Timeout;
 
@@ -47,11 +58,12 @@ export class Executions {
     }, AUDIT_MS);
   }
 
-  /** The number of tasks that are claimed and not yet recorded. */
+  /** The number of tasks that are claimed and whose outcomes are not yet recorded. */
   get size(): number {
     return this.#all.size;
   }
 
+  /** The number of tasks whose attempts are running. */
   get handling(): number {
     return this.#all.toArray().filter((execution) => execution.isHandling).length;
   }
@@ -61,44 +73,44 @@ export class Executions {
   }
 
   /** Starts each task on a slot of its own. */
-  startEach(parts: ExecutionParts, tasks: readonly TaskValues[], claimed: Claimed): void {
+  startEach(parts: ExecutionParts, tasks: readonly TaskValues[], claimed: ClaimContext): void {
     const callbacks: ExecutionCallbacks = {
       token: claimed.token,
       invoke: claimed.invoke,
-      handled: ({ lingering }) => this.#free(claimed, lingering, parts.clock),
-      left: (execution, error) => this.#left(execution, error, claimed),
+      handlerEnded: ({ lingering }) => this.#freeSlot(claimed, lingering, parts.clock),
+      done: (execution, error) => this.#remove(execution, error, claimed),
     };
     for (const task of tasks) this.#start(new Execution(parts, task, callbacks));
   }
 
-  /** Starts one call of a batch handler on one slot. */
-  startBatch(parts: ExecutionParts, tasks: readonly TaskValues[], claimed: Claimed): void {
+  /** Starts tasks that share one slot and one call of their batch handler. */
+  startBatch(parts: ExecutionParts, tasks: readonly TaskValues[], claimed: ClaimContext): void {
     const call = new BatchCall(parts.definition, tasks.length);
-    let unhandled = tasks.length;
+    let stillHandling = tasks.length;
     let lingering: Promise<unknown> | undefined;
-    tasks.forEach((task, place) => {
+    tasks.forEach((task, position) => {
       const callbacks: ExecutionCallbacks = {
         token: claimed.token,
-        invoke: (context) => call.join(place, context),
-        handled: (execution) => {
-          call.leave(place);
+        invoke: (context) => call.join(position, context),
+        handlerEnded: (execution) => {
+          call.leave(position);
           lingering ??= execution.lingering;
-          if (--unhandled === 0) this.#free(claimed, lingering, parts.clock);
+          if (--stillHandling === 0) this.#freeSlot(claimed, lingering, parts.clock);
         },
-        left: (execution, error) => this.#left(execution, error, claimed),
+        done: (execution, error) => this.#remove(execution, error, claimed),
       };
       this.#start(new Execution(parts, task, callbacks));
     });
   }
 
-  /** Stops those of these tasks that no longer name the claim that took them. */
+  /** Reads the records of these tasks, and stops each execution whose record no longer names its claim. */
   audit(ids: readonly string[]): void {
     const wanted = new Set(ids);
     this.#audit(this.#all.toArray().filter((execution) => wanted.has(execution.known.id)));
   }
 
   async handlersEnded(): Promise<void> {
-    while (this.handling > 0) await this.#handled.wait();
+    while (this.handling > 0) await this.#handlerEnded.wait();
   }
 
   stopAll(reason: Error): void {
@@ -115,17 +127,18 @@ export class Executions {
     inCleanContext(() => execution.start());
   }
 
-  #free({ freed }: Claimed, lingering: Promise<unknown> | undefined, clock: Clock): void {
+  /** Frees a slot. If an aborted handler is still running in it, the slot stays taken for up to `LINGER_MS`. */
+  #freeSlot({ freed }: ClaimContext, lingering: Promise<unknown> | undefined, clock: Clock): void {
     if (lingering) void endsWithin(lingering, LINGER_MS, clock).then(freed);
     else freed();
-    this.#handled.notify();
+    this.#handlerEnded.notify();
   }
 
-  #left(execution: Execution, error: unknown, { ended }: Claimed): void {
+  #remove(execution: Execution, error: unknown, { ended }: ClaimContext): void {
     this.#all.remove(execution);
     ended?.();
     if (error === undefined) return;
-    this.hasStrays = true;
+    this.hasUnrecordedTasks = true;
     if (isMillraceError(error, 'CLOSED')) return;
     const { id } = execution.known;
     this.#engine.options.logger.error({ err: error, id }, `Task ${id} was not recorded: ${messageOf(error)}`);
@@ -136,6 +149,7 @@ export class Executions {
     this.#engine.options.store.read(executions.map(({ known }) => known.id)).then((found) => {
       executions.forEach((execution, index) => {
         const task = found[index]?.task;
+        // A record keeps its claim's token in the field `pack`.
         if (task?.pack === execution.token) return;
         const isLost = task && task.state !== 'cancelled';
         const message = isLost

@@ -1,39 +1,55 @@
 import type { Consumer, Delivery, Lease, Pack } from '../broker/broker.js';
-import { Notifier, sleep } from '../core/async.js';
-import { ignore, isMillraceError, messageOf, type ErrorCode } from '../core/errors.js';
-import { randomText } from '../core/ids.js';
-import { LEASES_TYPE } from '../core/limits.js';
+import { ignore, isMillraceError, messageOf, type ErrorCode } from '../model/errors.js';
+import { LEASES_TYPE } from '../model/limits.js';
 import { holderOf, newHolder, newWorkerToken } from '../queue/claim-token.js';
 import type { Engine } from '../queue/engine.js';
+import { isLive } from '../queue/key-values.js';
 import type { Transaction } from '../queue/transaction.js';
-import { isLive } from '../queue/values.js';
 import type { Entry, EntryAddress } from '../store/store.js';
 import { TABLES } from '../store/tables.js';
-import { leaseIn, recoverOrphans, type LeaseEntry } from './orphans.js';
+import { Notifier, sleep } from '../util/async.js';
+import { randomText } from '../util/ids.js';
+import { parseLease, recoverOrphans, type LeaseEntry } from './orphans.js';
 import { Retrier } from './retry-until-available.js';
 
-/** The whole fleet compares the records with the leases about this often. */
+/** Some process of the fleet compares the running tasks with the leases about this often. */
 const AUDIT_MS = 45_000;
+/** The longest time between two renewals, however long the lease is. */
 const MAX_RENEWAL_MS = 60_000;
-/** A consumer's wait may return at once, and a fresh job is better left to the worker that has just sent it. */
+/**
+ * The least pause between two looks for a job. It keeps the loop from spinning when the consumer's wait returns at
+ * once, and it lets a worker that has just sent a job take that job itself.
+ */
 const PAUSE_MS = 25;
 
+/** The worker for which a keeper holds a lease. */
 export interface LeaseOwner {
   readonly workerId: string;
-  /** Called when the lease is held, for the first time or again. */
+  /** Called when the lease is first held, and whenever it is held again after a loss. */
   acquired(): void;
 }
 
+/**
+ * Where a keeper stands with its own lease. It recovers other workers' tasks in every phase, until it is closed.
+ * - `wanted`: the worker has no lease yet, or the broker or the store has lost it. The worker cannot claim.
+ * - `held`: the keeper holds a job at the broker and an entry in the store, so the worker may claim.
+ * - `not needed`: the keeper belongs to a gateway, or its worker has released the lease.
+ */
+type LeasePhase = 'wanted' | 'held' | 'not needed';
+
 const entryOf = (job: string): EntryAddress => ({ table: TABLES.leases, key: job });
+/** Makes the broker's job for a lease. The broker carries only packs, so the job is a pack without tasks. */
 const jobOf = (id: string): Pack => ({ id, type: LEASES_TYPE, tasks: [], priority: 0, depth: 0 });
 
 /**
  * Holds this worker's lease, and recovers the tasks of workers whose leases have run out.
  *
- * A lease is one job at the broker, which the worker renews, and one entry in the store under that job's id. Every
- * claim checks the entry. When a job is delivered again its worker is lost: whoever gets it deletes the entry, so
- * that the lost worker can claim no more, and then recovers the tasks that name the lease's holder. A gateway has
- * a keeper without an owner, which only recovers.
+ * A lease is one job at the broker, which the worker renews, and one entry in the store under that job's id. The
+ * entry names a holder, with which the token of every claim under the lease begins. Every claim depends on the entry.
+ *
+ * When a worker stops renewing, the broker delivers its job to another keeper. That keeper deletes the entry, so that
+ * the lost worker can claim no more, and then recovers the tasks whose tokens name the holder. A gateway has a keeper
+ * without an owner, which holds no lease and only recovers.
  */
 export class LeaseKeeper {
   readonly #engine: Engine;
@@ -43,14 +59,17 @@ export class LeaseKeeper {
   readonly #closing = new AbortController();
   readonly #changed = new Notifier();
   readonly #timers: NodeJS.Timeout[] = [];
-  /** It is `wanted` at the start, and again when the broker or the store no longer has the lease. */
-  #phase: 'wanted' | 'held' | 'not needed';
+  #phase: LeasePhase;
+  /** The latest job and entry. They are kept after a loss, so that the entry can move to the next job. */
   #held: { job: Lease; entry: Entry } | undefined;
   #holder = newHolder();
+  /** The number of leases at the last audit. Each keeper audits with a chance of one in this number. */
   #fleetSize = 1;
-  #isWaiting = false;
+  /** Whether a call of the consumer's `wait` is open. */
+  #isWaitingForBroker = false;
   #isRenewing = false;
-  #turn: Promise<unknown> | undefined;
+  /** The latest call of `#takeJob`. `release` waits for it, because it may be about to acquire a lease. */
+  #takingJob: Promise<unknown> | undefined;
 
   constructor(engine: Engine, owner?: LeaseOwner) {
     const { broker, leaseMs, logger, shared } = engine.options;
@@ -63,8 +82,11 @@ export class LeaseKeeper {
       this.#timers.push(setInterval(() => void this.#renew(), Math.min(leaseMs / 3, MAX_RENEWAL_MS)));
     void this.#takeJobs();
     if (!shared) return;
-    const audit = (): void => void this.#audit().catch((error: unknown) => this.#report(error));
-    this.#timers.push(setInterval(() => Math.random() * this.#fleetSize < 1 && audit(), AUDIT_MS));
+    const audit = (): void => void this.#audit().catch((error: unknown) => this.#logFailure(error));
+    const auditSometimes = (): void => {
+      if (Math.random() * this.#fleetSize < 1) audit();
+    };
+    this.#timers.push(setInterval(auditSometimes, AUDIT_MS));
     audit();
   }
 
@@ -72,28 +94,32 @@ export class LeaseKeeper {
     return this.#phase === 'held';
   }
 
-  get hindrance(): ErrorCode | undefined {
-    return this.#retrier.hindrance;
+  /** The code of the error that keeps the keeper's calls failing, if there is one. */
+  get blockingErrorCode(): ErrorCode | undefined {
+    return this.#retrier.blockingErrorCode;
   }
 
   newToken(): string {
     return newWorkerToken(this.#holder);
   }
 
-  /** Makes the commit depend on the lease under which `token` was made. Resolves with false if that is gone. */
-  async guard(tx: Transaction, token: string): Promise<boolean> {
+  /**
+   * Makes the commit depend on the entry of the lease under which `token` was made, so that a worker that was
+   * declared lost cannot claim. Resolves with false if that lease is gone.
+   */
+  async dependOnLease(tx: Transaction, token: string): Promise<boolean> {
     const held = this.#held;
     if (!held || !this.isHeld || holderOf(token) !== this.#holder) return false;
     tx.assumeEntry(held.entry, held.entry);
     for (const [, entry] of await tx.loadEntries([held.entry])) {
       if (entry) held.entry = entry;
-      else return this.#want(held);
+      else return this.#markLost(held);
     }
     tx.dependOn(held.entry);
     return true;
   }
 
-  /** Gives the entry a new revision, so that the store refuses every claim that was sent before. */
+  /** Gives the entry a new revision, so that the store refuses any earlier claim that is still on its way. */
   async rewriteEntry(): Promise<void> {
     const held = this.#held;
     if (!held) return;
@@ -103,11 +129,11 @@ export class LeaseKeeper {
     });
   }
 
-  /** Ends the lease. The caller has made sure that no task names it any more. */
+  /** Ends the lease. The caller must have made sure that no running task names it any more. */
   async release(): Promise<void> {
     this.#phase = 'not needed';
     this.#closing.abort();
-    await this.#turn?.catch(ignore);
+    await this.#takingJob?.catch(ignore);
     const held = this.#held;
     if (!held) return;
     await this.#engine.transactions.run((tx) => tx.setEntry(held.entry, undefined));
@@ -121,53 +147,68 @@ export class LeaseKeeper {
     await this.#consumer.close();
   }
 
-  #want(held: object): false {
+  /** Notes that the lease `held` is lost, unless a newer one has replaced it, and wakes the loop that takes jobs. */
+  #markLost(held: object): false {
     if (held === this.#held && this.#phase === 'held') this.#phase = 'wanted';
     this.#changed.notify();
     return false;
   }
 
-  /** It keeps trying, so that after an outage the worker has its lease back before others give up on it. */
+  /**
+   * Renews the job at the broker. It retries through an outage, so that afterwards the worker has its lease back
+   * before other workers declare it lost.
+   */
   async #renew(): Promise<void> {
     const { outages, options } = this.#engine;
-    const [held, startedAt] = [this.#held, performance.now()];
+    const held = this.#held;
+    const startedAt = performance.now();
     if (!held || this.#isRenewing) return;
     this.#isRenewing = true;
     const renew = (): Promise<Lease[]> => options.broker.renew([held.job], options.leaseMs);
     const lost = await this.#retrier.run(renew).catch(() => []);
     this.#isRenewing = false;
-    // What has held this renewal up has most likely held up those of other workers too.
-    if (performance.now() - startedAt > options.leaseMs / 3) outages?.notice();
-    if (lost.length > 0) this.#want(held);
+    // Whatever delayed this renewal has most likely delayed other workers' too, so it counts as an outage.
+    if (performance.now() - startedAt > options.leaseMs / 3) outages?.noteOutage();
+    if (lost.length > 0) this.#markLost(held);
   }
 
+  /** Takes lease jobs from the broker until the keeper closes. */
   async #takeJobs(): Promise<void> {
     const { signal } = this.#closing;
     while (!signal.aborted) {
       try {
-        if (await (this.#turn = this.#takeJob())) continue;
+        this.#takingJob = this.#takeJob();
+        if (await this.#takingJob) continue;
         if (this.#phase !== 'wanted') await this.#waitForJobs();
       } catch (error) {
-        this.#report(error);
+        this.#logFailure(error);
         await sleep(1000, signal);
       }
       await sleep(PAUSE_MS * (1 + Math.random()), signal);
     }
   }
 
+  /** Waits until the broker may have a job, or until this keeper has lost its lease, sent jobs or closed. */
   async #waitForJobs(): Promise<void> {
     const changed = this.#changed.wait();
-    if (!this.#isWaiting) {
-      this.#isWaiting = true;
+    if (!this.#isWaitingForBroker) {
+      this.#isWaitingForBroker = true;
       void this.#consumer.wait().then(() => {
-        this.#isWaiting = false;
+        this.#isWaitingForBroker = false;
         this.#changed.notify();
       });
     }
     await changed;
   }
 
-  /** Resolves with whether there was a job. Jobs are alike, so a worker may well get the one that another has sent. */
+  /**
+   * Takes one job from the broker, and resolves with whether there was one. A job that has an entry or was delivered
+   * before is a lost worker's, whose tasks are then recovered. An unused job becomes this worker's lease if it wants
+   * one, and is dropped otherwise.
+   *
+   * A keeper that wants a lease first sends a new job. All new jobs are alike, so it may take one that another worker
+   * has sent.
+   */
   async #takeJob(): Promise<boolean> {
     const { broker, store } = this.#engine.options;
     const retry = this.#retrier.run;
@@ -177,14 +218,14 @@ export class LeaseKeeper {
     if (!delivery) return false;
     const { pack, lease, redelivered } = delivery;
     if (this.#held && pack.id === this.#held.job.pack) {
-      // Its own lease ran out, and no other worker has noticed.
+      // This worker's own lease ran out, and the job came back here before any other worker got it.
       this.#held = { ...this.#held, job: lease };
       return true;
     }
     const [entry] = pack.id === fresh.id ? [] : await retry(() => store.readEntries([entryOf(pack.id)]));
     const graceMs = entry && this.#engine.outages?.graceLeftMs;
     if (graceMs) {
-      this.#recoverAfter(graceMs, lease).catch((error: unknown) => this.#report(error));
+      this.#recoverAfter(graceMs, lease).catch((error: unknown) => this.#logFailure(error));
       return true;
     }
     if (entry || redelivered) await retry(() => this.#recover(pack.id));
@@ -193,10 +234,14 @@ export class LeaseKeeper {
     return true;
   }
 
-  /** A lease whose entry is still there moves to the new job, so the tasks that are running stay with it. */
+  /**
+   * Makes the job this worker's lease. If the entry of its earlier lease still exists, the entry moves to the new job
+   * with the same holder, so the worker keeps its running tasks.
+   */
   async #hold({ lease: job }: Delivery): Promise<true> {
     const { transactions, options } = this.#engine;
-    const [earlier, address] = [this.#held, entryOf(job.pack)];
+    const earlier = this.#held;
+    const address = entryOf(job.pack);
     const entry = await transactions.run(async (tx): Promise<Entry> => {
       const addresses = earlier ? [address, earlier.entry] : [address];
       await tx.loadEntries(addresses);
@@ -208,19 +253,22 @@ export class LeaseKeeper {
       return { ...address, value, revision: tx.revision };
     });
     this.#held = { job, entry };
-    this.#holder = leaseIn(entry).holder;
+    this.#holder = parseLease(entry).holder;
     if (this.#phase === 'wanted') this.#phase = 'held';
     this.#owner!.acquired();
     if (earlier) options.broker.acknowledge([earlier.job]).catch(ignore);
     return true;
   }
 
-  /** A worker that has outlived an outage moves its entry to a new job meanwhile, and then nothing is recovered. */
+  /**
+   * Recovers a worker's tasks once the grace period after an outage is over. If the worker has survived the outage,
+   * it moves its entry to a new job during that time, and then none of its tasks is recovered.
+   */
   async #recoverAfter(graceMs: number, job: Lease): Promise<void> {
     const { broker, leaseMs } = this.#engine.options;
     await sleep(graceMs, this.#closing.signal);
     if (this.#closing.signal.aborted) return;
-    // A job that was lost while it waited is delivered again, perhaps to its own worker.
+    // If this keeper lost the job during the wait, the broker delivers it again, perhaps to the job's own worker.
     if ((await this.#retrier.run(() => broker.renew([job], leaseMs))).length > 0) return;
     await this.#retrier.run(() => this.#recover(job.pack));
     await this.#retrier.run(() => broker.acknowledge([job]));
@@ -231,15 +279,18 @@ export class LeaseKeeper {
     await recoverOrphans(this.#engine);
   }
 
-  /** Mends what a broker that has lost its data would leave behind: leases without a job, and tasks without a lease. */
+  /**
+   * Repairs what a broker that has lost its data leaves behind. It sends a job for each lease whose worker is no
+   * longer listed, so that some keeper ends that lease. It also recovers the running tasks that have no lease.
+   */
   async #audit(): Promise<void> {
     const { store, broker, clock } = this.#engine.options;
     await this.#retrier.run(async () => {
       const leases = await store.listEntries(TABLES.leases);
       this.#fleetSize = leases.length;
-      const others = leases.filter((entry) => leaseIn(entry).worker !== this.#owner?.workerId);
+      const others = leases.filter((entry) => parseLease(entry).worker !== this.#owner?.workerId);
       const listed = await store.readEntries(
-        others.map((entry) => ({ table: TABLES.workers, key: leaseIn(entry).worker })),
+        others.map((entry) => ({ table: TABLES.workers, key: parseLease(entry).worker })),
       );
       const unlisted = others.filter((_, index) => !isLive(listed[index], clock.now()));
       if (unlisted.length > 0) {
@@ -250,7 +301,7 @@ export class LeaseKeeper {
     });
   }
 
-  #report(error: unknown): void {
+  #logFailure(error: unknown): void {
     if (this.#closing.signal.aborted || isMillraceError(error, 'CLOSED')) return;
     this.#engine.options.logger.error({ err: error }, `Looking for lost workers failed: ${messageOf(error)}`);
   }

@@ -1,66 +1,82 @@
+// The writes that a worker has yet to make. Executions submit them, and the dispatcher commits them in groups.
+
 import type { Transaction } from '../queue/transaction.js';
 import type { StoredTask } from '../store/store.js';
 
+/** The most characters of output in one commit. A single longer output gets a commit of its own. */
 const MAX_COMMIT_LENGTH = 4 * 1024 * 1024;
 
-/** Something that a worker has to write about one task: its notes, its outcome or its hand-back. */
-export interface Change {
-  /** The record as it was last seen. */
+/** Something that a worker has to write about one task, such as its notes, its outcome or its hand-back. */
+export interface WorkerChange {
+  /** The task's record as the worker last saw it. The transaction assumes that it is current, which saves a read. */
   readonly known: StoredTask;
-  /** The length of the output that it writes. It limits the size of the commit. */
+  /** The length in characters of the output that the change writes. It limits the size of the commit. */
   readonly length: number;
-  /** It may run several times, and is passed over if the record is gone. */
+  /** Writes the change. It runs again whenever the transaction is repeated, and is skipped if the record is gone. */
   apply(tx: Transaction, task: StoredTask): void;
-  /** What to write instead if the store refuses this. A change that has none is tried until the store takes it. */
-  substitute?(refusal: unknown): Change | undefined;
-  /** It gets the record as it is afterwards. Neither of these may throw. */
+  /**
+   * Returns what to write instead if the store refuses this change. A change without a substitute is retried until
+   * the store accepts it.
+   */
+  substitute?(refusal: unknown): WorkerChange | undefined;
+  /** Called after the commit, with the record as it then is. It must not throw. */
   recorded(task: StoredTask | undefined): void;
+  /** Called if the worker gives up on the change. It must not throw. */
   failed(error: unknown): void;
 }
 
-/** The changes that wait for a commit, in their order. */
+/** The changes that wait for a commit, oldest first. */
 export class PendingChanges {
-  #waiting: Change[] = [];
-  /** The runs that commits under way will write. A second commit for one of them would only conflict. */
+  #waiting: WorkerChange[] = [];
+  /**
+   * The ids of the flow runs that commits under way will write. The outcome of a node's task also writes its run's
+   * record, so a second commit for the same run would only conflict.
+   */
   readonly #lockedRuns = new Set<string>();
 
   get size(): number {
     return this.#waiting.length;
   }
 
-  add(change: Change): void {
+  add(change: WorkerChange): void {
     this.#waiting.push(change);
   }
 
-  /** Takes as many as fit one commit. The caller gives them to `finished` once that has ended. */
-  take(max: number): Change[] {
-    const taken: Change[] = [];
-    const left: Change[] = [];
+  /**
+   * Removes and returns up to `max` changes that fit one commit. The caller must pass them to `finished` when that
+   * commit has ended.
+   */
+  take(max: number): WorkerChange[] {
+    const taken: WorkerChange[] = [];
+    const remaining: WorkerChange[] = [];
     let length = 0;
     for (const change of this.#waiting) {
       const fits = taken.length === 0 || (taken.length < max && length + change.length <= MAX_COMMIT_LENGTH);
-      if (fits && !(this.#lockedRuns.size > 0 && this.#lockedRuns.has(runOf(change) ?? ''))) {
+      if (fits && !(this.#lockedRuns.size > 0 && this.#lockedRuns.has(runIdOf(change) ?? ''))) {
         taken.push(change);
         length += change.length;
       } else {
-        left.push(change);
+        remaining.push(change);
       }
     }
-    this.#waiting = left;
-    for (const change of taken) if (runOf(change) !== undefined) this.#lockedRuns.add(runOf(change)!);
+    this.#waiting = remaining;
+    for (const change of taken) if (runIdOf(change) !== undefined) this.#lockedRuns.add(runIdOf(change)!);
     return taken;
   }
 
-  finished(changes: readonly Change[]): void {
-    if (this.#lockedRuns.size > 0) for (const change of changes) this.#lockedRuns.delete(runOf(change) ?? '');
+  finished(changes: readonly WorkerChange[]): void {
+    if (this.#lockedRuns.size > 0)
+      for (const change of changes) this.#lockedRuns.delete(runIdOf(change) ?? '');
   }
 }
 
-function runOf({ known }: Change): string | undefined {
+/** Returns the id of the flow run that the change's task belongs to, if it is the task of a node. */
+function runIdOf({ known }: WorkerChange): string | undefined {
   return known.job === undefined ? undefined : known.parent;
 }
 
-export async function applyAll(tx: Transaction, changes: readonly Change[]): Promise<void> {
+/** Applies the changes in a transaction. The records are read only if the transaction does not accept guesses. */
+export async function applyAll(tx: Transaction, changes: readonly WorkerChange[]): Promise<void> {
   if (!tx.assumeAll(changes.map(({ known }) => known))) await tx.load(changes.map(({ known }) => known.id));
   for (const change of changes) {
     const task = tx.get(change.known.id);

@@ -1,8 +1,13 @@
-import { show } from '../core/checks.js';
-import { invalid, MillraceError } from '../core/errors.js';
-import { isTask, type TaskDefinition } from '../core/task.js';
+// Collects the task definitions that a user gives to a queue, and keeps them by the name of their type.
 
-/** The definitions in an array of tasks, or among a module's exports. */
+import { show } from '../model/checks.js';
+import { invalid, MillraceError } from '../model/errors.js';
+import { isTask, type TaskDefinition } from '../model/task.js';
+
+/**
+ * Returns the task definitions in an array, or among a module's exports. Every item of an array must be a task,
+ * whereas a module's other exports are skipped. `path` names the argument in errors.
+ */
 export function definitionsIn(source: unknown, path: string): TaskDefinition[] {
   if (typeof source !== 'object' || source === null || isTask(source)) {
     throw invalid(path, `must be an array of tasks or a module that exports some, not ${show(source)}.`);
@@ -15,14 +20,16 @@ export function definitionsIn(source: unknown, path: string): TaskDefinition[] {
 }
 
 /** The task types whose handlers this process has. */
-export class Registry {
+export class HandlerRegistry {
   readonly #definitions = new Map<string, TaskDefinition>();
 
   get(type: string): TaskDefinition | undefined {
     return this.#definitions.get(type);
   }
 
-  /** Adds all of them or none, and returns those that are new. */
+  /**
+   * Adds the definitions and returns those that are new. If two different ones share a name, it throws and adds none.
+   */
   add(definitions: readonly TaskDefinition[]): TaskDefinition[] {
     const added = new Map<string, TaskDefinition>();
     for (const definition of definitions) {

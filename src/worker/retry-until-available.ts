@@ -1,28 +1,33 @@
-import { sleep } from '../core/async.js';
-import { isMillraceError, type ErrorCode } from '../core/errors.js';
-import { throttledWarning, type Logger, type Warn } from '../core/logger.js';
+import { isMillraceError, type ErrorCode } from '../model/errors.js';
+import { sleep } from '../util/async.js';
+import { throttledWarning, type Logger, type ThrottledWarning } from '../util/logger.js';
 
 const PAUSE_MS = 250;
-/** Work that has failed this often in a row is more than a hiccup. */
-const HINDERED_AFTER = 3;
+/** Work that has failed this many times in a row counts as blocked, and `blockingErrorCode` reports it. */
+const BLOCKED_AFTER_FAILURES = 3;
 
-/** Repeats work until the store or broker takes it, and knows what is holding it up. */
+/** Repeats a worker's calls to the store or the broker until they succeed, and knows which error is blocking them. */
 export class Retrier {
-  readonly #warn: Warn;
+  readonly #warn: ThrottledWarning;
   readonly #signal: AbortSignal;
-  readonly #failing = new Map<object, ErrorCode>();
+  /** The latest error code of each piece of work that is blocked. */
+  readonly #blocked = new Map<object, ErrorCode>();
 
-  /** It gives up once `signal` aborts. */
+  /** Once `signal` aborts, a failure is no longer retried. */
   constructor(logger: Logger, signal: AbortSignal) {
     this.#warn = throttledWarning(logger);
     this.#signal = signal;
   }
 
-  get hindrance(): ErrorCode | undefined {
-    return this.#failing.values().next().value;
+  /** The error code of some work that is blocked, or undefined if none is. */
+  get blockingErrorCode(): ErrorCode | undefined {
+    return this.#blocked.values().next().value;
   }
 
-  /** A failure for which `isFinal` holds is not tried again. */
+  /**
+   * Calls `work` until it succeeds. Only a `MillraceError` is retried, and not if its code is `CLOSED` or if
+   * `isFinal` returns true for it.
+   */
   readonly run = async <T>(work: () => Promise<T>, isFinal?: (error: unknown) => boolean): Promise<T> => {
     let failures = 0;
     try {
@@ -33,13 +38,13 @@ export class Retrier {
           if (!isMillraceError(error) || error.code === 'CLOSED' || this.#signal.aborted || isFinal?.(error))
             throw error;
           const { code, message } = error;
-          if (++failures >= HINDERED_AFTER) this.#failing.set(work, code);
+          if (++failures >= BLOCKED_AFTER_FAILURES) this.#blocked.set(work, code);
           this.#warn(code, { code }, `The worker is held up and keeps trying. ${message}`);
           await sleep(PAUSE_MS, this.#signal);
         }
       }
     } finally {
-      if (failures >= HINDERED_AFTER) this.#failing.delete(work);
+      if (failures >= BLOCKED_AFTER_FAILURES) this.#blocked.delete(work);
     }
   };
 }

@@ -1,20 +1,22 @@
 /** One task type's use of the worker's slots. A slot runs one task, or one batch. */
 export interface SlotUser {
-  /** The slots that its handlers and its claims under way hold. */
+  /** The number of slots that the type holds, for running handlers and for claims that are under way. */
   held: number;
-  /** A task that runs on a thread needs a free thread too, so that its timeout does not run while it waits. */
+  /** Whether each slot also takes a thread. A task that was claimed without one would use up its timeout waiting. */
   readonly needsThread: boolean;
 }
 
-/** Counts a worker's slots and threads, and shares the free ones among the types that have work. */
+/** Counts a worker's free slots and threads, and shares them among the task types that have work. */
 export class Slots {
   readonly size: number;
   #free: number;
   #freeThreads: number;
+  /** The index of the user that wins the next tie in `share`. */
   #turn = 0;
 
   constructor(size: number, threads: number) {
-    this.size = this.#free = size;
+    this.size = size;
+    this.#free = size;
     this.#freeThreads = threads;
   }
 
@@ -37,8 +39,8 @@ export class Slots {
   }
 
   /**
-   * Takes up to `max` slots for `users`, and returns how many each got. Each slot goes to the user that holds the
-   * fewest, so a type whose handlers are slow cannot hold a quick one to its own pace. Equals take turns.
+   * Takes up to `max` slots for `users`, and returns how many each user got. Each slot goes to the user that holds
+   * the fewest, so a type with slow handlers cannot crowd out a quick one. Users that hold equally many take turns.
    */
   share(users: readonly SlotUser[], max: number): number[] {
     if (users.length === 1) {

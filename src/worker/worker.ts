@@ -1,27 +1,28 @@
 import { setMaxListeners } from 'node:events';
-import { endsWithin } from '../core/async.js';
-import type { Middleware } from '../core/context.js';
-import { ignore, isMillraceError, messageOf, MillraceError, type ErrorCode } from '../core/errors.js';
-import { keyValueStore } from '../core/key-value.js';
-import { CALL_TIMEOUT_MS } from '../core/limits.js';
-import { Pusher } from '../core/pusher.js';
-import type { TaskDefinition } from '../core/task.js';
+import { Pusher } from '../api/pusher.js';
+import type { Backend } from '../model/backend.js';
+import type { Middleware } from '../model/context.js';
+import { ignore, isMillraceError, messageOf, MillraceError, type ErrorCode } from '../model/errors.js';
+import { keyValueStore } from '../model/key-value.js';
+import { CALL_TIMEOUT_MS } from '../model/limits.js';
+import type { TaskDefinition } from '../model/task.js';
 import type { Engine } from '../queue/engine.js';
 import type { StoredTask } from '../store/store.js';
+import { endsWithin } from '../util/async.js';
 import type { Invoke, Supervise } from './attempt.js';
 import { addProbe } from './claiming.js';
 import { Dispatcher } from './dispatcher.js';
-import type { Events } from './events.js';
+import type { WorkerEvents } from './events.js';
 import type { ExecutionParts } from './execution.js';
 import { Executions } from './executions.js';
 import { LeaseKeeper } from './lease-keeper.js';
-import { LeftTasks } from './left-tasks.js';
 import { Presence } from './presence.js';
 import { Quarantine } from './quarantine.js';
-import type { Registry } from './registry.js';
+import type { HandlerRegistry } from './registry.js';
+import { RejectedInputTasks } from './rejected-input-tasks.js';
 import { Retrier } from './retry-until-available.js';
 import { Slots } from './slots.js';
-import { Threads } from './threads.js';
+import { ThreadPool } from './threads/pool.js';
 import { TypeConsumer } from './type-consumer.js';
 
 export interface WorkerSettings {
@@ -34,26 +35,43 @@ export interface WorkerSettings {
   readonly supervise?: Supervise;
 }
 
-/** Runs this process's handlers. It puts the worker's parts together, and starts and stops them in order. */
-export class Worker {
+/**
+ * Runs this process's handlers. It puts the worker's parts together, and starts and stops them in order. The loop
+ * that claims tasks and records their outcomes is in `dispatcher.ts`.
+ *
+ * A worker goes through three states. They are held in two abort signals, because its parts wait on the changes.
+ * - Serving: neither signal has aborted, and the worker claims and runs tasks.
+ * - Draining: `#draining` has aborted. Nothing more is claimed, but handlers may end and outcomes are recorded.
+ * - Closed: `#closed` has aborted too, and writes that fail are no longer retried.
+ */
+export class NativeWorker {
   readonly #engine: Engine;
   readonly #settings: WorkerSettings;
   readonly #draining = new AbortController();
   readonly #closed = new AbortController();
   readonly #types: string[] = [];
+  /** Retries the writes of outcomes, which go on until the worker has closed. */
   readonly #retrier: Retrier;
+  /** Retries the announcement of new types, which is given up as soon as the worker drains. */
   readonly #startRetrier: Retrier;
-  readonly #leftTasks: LeftTasks;
+  readonly #rejectedInputTasks: RejectedInputTasks;
   readonly #executions: Executions;
-  readonly #threads: Threads;
+  readonly #threads: ThreadPool;
   readonly #presence: Presence;
   readonly #lease: LeaseKeeper;
   readonly #dispatcher: Dispatcher;
   readonly #quarantine: Quarantine;
-  readonly #shared: Omit<ExecutionParts, 'definition' | 'middleware'>;
+  readonly #commonParts: Omit<ExecutionParts, 'definition' | 'middleware'>;
+  /** The number of calls of `serve` that have not ended. */
   #starting = 0;
 
-  constructor(engine: Engine, settings: WorkerSettings, registry: Registry, events: Events) {
+  constructor(
+    engine: Engine,
+    backend: Backend,
+    settings: WorkerSettings,
+    registry: HandlerRegistry,
+    events: WorkerEvents,
+  ) {
     const { clock, logger, outputs } = engine.options;
     const { concurrency, maxValueBytes } = settings;
     const draining = this.#draining.signal;
@@ -63,18 +81,17 @@ export class Worker {
     this.#retrier = new Retrier(logger, this.#closed.signal);
     this.#startRetrier = new Retrier(logger, draining);
     const retry = this.#retrier.run;
-    const executions = (this.#executions = new Executions(engine));
-    this.#threads = new Threads(settings.threads, engine.backend, maxValueBytes, logger);
+    const executions = new Executions(engine);
+    this.#executions = executions;
+    this.#threads = new ThreadPool(settings.threads, backend, maxValueBytes, logger);
     this.#presence = new Presence(engine, { concurrency, running: () => executions.handling });
     const workerId = this.#presence.id;
     const slots = new Slots(concurrency, this.#threads.size);
-    const lease = (this.#lease = new LeaseKeeper(engine, {
-      workerId,
-      acquired: () => dispatcher.schedule(),
-    }));
-    const metSuspects = (consumer: TypeConsumer, ids: readonly string[]): void =>
-      void this.#quarantine.meet(consumer, ids);
-    this.#leftTasks = new LeftTasks(
+    const lease = new LeaseKeeper(engine, { workerId, acquired: () => dispatcher.schedule() });
+    this.#lease = lease;
+    const foundSuspects = (consumer: TypeConsumer, ids: readonly string[]): void =>
+      void this.#quarantine.handleSuspects(consumer, ids);
+    this.#rejectedInputTasks = new RejectedInputTasks(
       engine,
       (type) => this.#presence.schemaIdOf(type),
       () => dispatcher.schedule(),
@@ -85,47 +102,49 @@ export class Worker {
       slots,
       lease,
       executions,
-      leftTasks: this.#leftTasks,
+      rejectedInputTasks: this.#rejectedInputTasks,
       closed: this.#closed.signal,
       retry,
-      metSuspects,
+      foundSuspects,
     });
     this.#dispatcher = dispatcher;
     this.#quarantine = new Quarantine({ engine, dispatcher, slots, draining, retry });
-    // Handlers go straight to the engine, so that they can still push while the queue drains.
-    const access = { backend: () => engine.backend, maxValueBytes };
-    this.#shared = {
+    // Handlers use the engine's backend and not the public queue, so that they can still push during a shutdown.
+    const access = { backend: () => backend, maxValueBytes };
+    this.#commonParts = {
       submit: (change) => dispatcher.submit(change),
       pusher: new Pusher({ ...access, definition: (type) => registry.get(type) }),
       kv: keyValueStore(access),
       isDraining: () => draining.aborted,
       supervise: settings.supervise,
-      flows: engine.flows,
+      flows: engine.options.flowReader,
       outputs,
       events,
       clock,
       maxValueBytes,
     };
-    engine.recovery.listeners.add((task) => this.#recovered(task));
+    engine.recovery.listeners.add((task) => this.#onRecovered(task));
     engine.timekeeper.listen();
   }
 
-  /** Whether it has writes of its own under way. */
+  /** Whether the worker is still starting, lacks its lease, or has something to claim or to write. */
   get busy(): boolean {
     return this.#starting > 0 || !this.#lease.isHeld || this.#dispatcher.busy || this.#executions.hasUnsaved;
   }
 
-  /** The failure that has kept it from working for some tries in a row. */
-  get hindrance(): ErrorCode | undefined {
-    return this.#startRetrier.hindrance ?? this.#lease.hindrance ?? this.#retrier.hindrance;
+  /** The code of an error that has kept the worker from working for several tries in a row, if there is one. */
+  get blockingErrorCode(): ErrorCode | undefined {
+    return (
+      this.#startRetrier.blockingErrorCode ?? this.#lease.blockingErrorCode ?? this.#retrier.blockingErrorCode
+    );
   }
 
-  /** Handlers that are running. */
+  /** The number of tasks whose handlers are running. */
   get handling(): number {
     return this.#executions.handling;
   }
 
-  /** Starts taking these types. Their limits and pauses are in the store before the first claim. */
+  /** Starts to take tasks of these types. Their limits and pauses are written to the store before the first claim. */
   async serve(definitions: readonly TaskDefinition[]): Promise<void> {
     const { signal } = this.#draining;
     const types = definitions.map(({ name }) => name);
@@ -146,11 +165,17 @@ export class Worker {
     }
   }
 
-  /** Stops in this order: taking tasks, running them, recording them, and holding its lease and its listing. */
+  /**
+   * Shuts the worker down in this order:
+   * 1. It stops claiming, and gives the running handlers `graceMs` to end.
+   * 2. It aborts the remaining handlers, whose tasks are handed back.
+   * 3. It records what is left, releases its lease and removes its listing. This step has a time limit.
+   * 4. It stops its timers and threads.
+   */
   async close(graceMs: number): Promise<void> {
     const { store } = this.#engine.options;
     this.#draining.abort();
-    this.#leftTasks.close();
+    this.#rejectedInputTasks.close();
     this.#dispatcher.stopClaiming();
     this.#dispatcher.schedule();
     await endsWithin(this.#executions.handlersEnded(), graceMs);
@@ -158,18 +183,20 @@ export class Worker {
       new MillraceError('CLOSED', 'The worker is shutting down and hands the task back.'),
     );
 
-    const tidied = Promise.allSettled([this.#finishWrites(), this.#presence.withdraw()]);
-    await endsWithin(tidied, store.isReady() || this.#executions.size > 0 ? CALL_TIMEOUT_MS : 0);
+    const finalWrites = Promise.allSettled([this.#finishWrites(), this.#presence.withdraw()]);
+    // If the store is unreachable and no task is left to record, the shutdown does not wait for the store.
+    await endsWithin(finalWrites, store.isReady() || this.#executions.size > 0 ? CALL_TIMEOUT_MS : 0);
     this.#closed.abort();
     this.#executions.close();
     await Promise.all([this.#lease.close(), this.#threads.close()]);
   }
 
   async #finishWrites(): Promise<void> {
-    const [dispatcher, executions] = [this.#dispatcher, this.#executions];
+    const dispatcher = this.#dispatcher;
+    const executions = this.#executions;
     while (dispatcher.busy || executions.size > 0 || this.#quarantine.busy) await dispatcher.progress.wait();
-    if (!executions.hasStrays) await this.#lease.release();
-    // This worker may have taken a wake-up call that it has not used.
+    if (!executions.hasUnrecordedTasks) await this.#lease.release();
+    // This worker may have taken a wake-up that it has not used. The probe passes it on to another worker.
     if (this.#engine.options.shared)
       await this.#engine.transactions.run((tx) => addProbe(this.#engine, tx, this.#types));
   }
@@ -180,18 +207,22 @@ export class Worker {
       ? (context, inputJson) => this.#threads.run(threadModule, context, inputJson)
       : (context) => definition.run(context.input, context);
     const parts = {
-      ...this.#shared,
+      ...this.#commonParts,
       definition,
       middleware: [...this.#settings.middleware, ...definition.middleware],
     };
     return new TypeConsumer(this.#engine, parts, invoke, this.#dispatcher.schedule);
   }
 
-  #recovered(task: StoredTask): void {
+  /**
+   * Called when this process has recovered a task from a lost worker, which may be this worker itself. If the task
+   * has failed because it lost too many workers, no execution reports that, so the `failure` event is emitted here.
+   */
+  #onRecovered(task: StoredTask): void {
     this.#executions.audit([task.id]);
     if (task.state !== 'failed' || !this.#types.includes(task.type)) return;
     this.#engine.options.store
       .read([task.id], 'input')
-      .then(([found]) => this.#shared.events.emit('failure', task, found?.inputJson ?? ''), ignore);
+      .then(([found]) => this.#commonParts.events.emit('failure', task, found?.inputJson ?? ''), ignore);
   }
 }

@@ -1,5 +1,6 @@
 import { NonRetryableError, RetryAfterError, task } from 'millrace';
 import { expect, test } from 'vitest';
+import { deferred } from '#internal/util/async.js';
 import { inEveryMode } from '../support/modes.js';
 import { aborted, double, fail, gated, reaches, refusal } from '../support/tasks.js';
 
@@ -96,6 +97,43 @@ inEveryMode((open) => {
     expect(record).toMatchObject({ state: 'failed', attempts: 2, error: { code: 'TIMEOUT' } });
     expect([record?.output, record?.progress]).toEqual([undefined, undefined]);
   });
+
+  test.each(['times out', 'is cancelled'])(
+    'a task that %s during its input check never starts',
+    async (end) => {
+      const [checking, mayPass] = [deferred(), deferred()];
+      const seen: string[] = [];
+      let isPushed = false;
+      const validate = async (value: unknown) => {
+        // The schema also checks the push, which must not be held up.
+        if (isPushed) {
+          checking.resolve();
+          await mayPass.promise;
+        }
+        return { value };
+      };
+      const slow = task({
+        name: 'slow',
+        input: { '~standard': { version: 1, vendor: 'test', validate } },
+        timeout: end === 'times out' ? 50 : undefined,
+        run: () => void seen.push('handler'),
+        fallback: () => void seen.push('fallback'),
+      });
+      const { queue } = await open({ tasks: [slow, double] });
+      await queue.pause({ type: 'slow' });
+      const { id } = await queue.push(slow, 1);
+      isPushed = true;
+      await queue.resume({ type: 'slow' });
+      await checking.promise;
+      if (end === 'is cancelled') await queue.cancel(id);
+      await reaches(queue, id, end === 'times out' ? 'succeeded' : 'cancelled');
+      // A round trip gives the worker the time to hear of the cancellation.
+      await queue.run(double, 1);
+      mayPass.resolve();
+      await queue.run(double, 2);
+      expect(seen).toEqual(end === 'times out' ? ['fallback'] : []);
+    },
+  );
 
   test('a handler that blocks past its timeout has timed out too', async () => {
     const block = task({

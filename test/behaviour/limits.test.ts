@@ -1,7 +1,7 @@
 import { randomUUID } from 'node:crypto';
 import { task, type Queue, type QueueApi, type QueueOptions } from 'millrace';
 import { describe, expect, test } from 'vitest';
-import { deferred } from '#internal/core/async.js';
+import { deferred } from '#internal/util/async.js';
 import { inEveryMode, openQueue } from '../support/modes.js';
 import { gated, range, reaches, results } from '../support/tasks.js';
 import { useRedis } from '../support/use-redis.js';

@@ -6,16 +6,16 @@ import { sendJson, serve, type Seen } from './server.js';
 
 const apiKey = 'test-key/0123456789';
 
-const problem = (message: string) => ({
+const errorBody = (message: string) => ({
   error: { message, type: 'invalid_request_error', param: null, code: null },
 });
 
-/** Answers as the chat completions API does, with the last message as its text. */
+/** Answers as the chat completions API does. The answer's text is that of the request's last message. */
 function complete({ method, url, body }: Seen, response: ServerResponse) {
   if (method !== 'POST' || url !== '/v1/chat/completions')
-    return sendJson(response, problem('no such path'), 404);
+    return sendJson(response, errorBody('no such path'), 404);
   const { model, messages } = JSON.parse(body);
-  if (model !== 'tiny') return sendJson(response, problem(`model "${model}" not found`), 404);
+  if (model !== 'tiny') return sendJson(response, errorBody(`model "${model}" not found`), 404);
   sendJson(response, {
     id: 'chatcmpl-1',
     object: 'chat.completion',
@@ -81,7 +81,7 @@ test('waits as long as a rate limit asks', async () => {
   const server = await serve((request, response) =>
     server.seen.length > 1
       ? complete(request, response)
-      : sendJson(response, problem('slow down'), 429, { 'retry-after': '20' }),
+      : sendJson(response, errorBody('slow down'), 429, { 'retry-after': '20' }),
   );
   const record = await runTask(chat({ baseUrl: `${server.url}/v1`, model: 'tiny', retry: 2 }), {
     prompt: 'Hi',
@@ -90,7 +90,7 @@ test('waits as long as a rate limit asks', async () => {
 });
 
 test.each([
-  [401, JSON.stringify(problem(`Incorrect API key: ${apiKey}`))],
+  [401, JSON.stringify(errorBody(`Incorrect API key: ${apiKey}`))],
   [500, `{"detail":"${apiKey.replace('/', '\\/')}"}`],
   [502, `${'.'.repeat(490)}${apiKey}`],
   [200, `<p>${apiKey}</p>`],

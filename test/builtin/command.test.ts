@@ -28,7 +28,10 @@ function folder() {
   return dir;
 }
 
-/** A killed process whose parent is gone may stay a zombie until the system reaps it. */
+/**
+ * Whether the process is running. A zombie counts as dead, because a killed process whose parent is gone stays a
+ * zombie until the system reaps it.
+ */
 function isAlive(pid: number) {
   const stat = `/proc/${pid}/stat`;
   if (existsSync('/proc/self')) return existsSync(stat) && !/\) Z /.test(readFileSync(stat, 'utf8'));
@@ -76,10 +79,10 @@ describe('running', () => {
     const run = command({ allow: ['sh'], cwd, timeout: '1m' });
     const queue = await createTestQueue({ tasks: [run] });
     onTestFinished(() => queue.close());
-    const family = `trap '' TERM; sleep 600 & echo $$ $! > draft; mv draft pids; wait`;
-    // On the test's clock the program could use its whole minute, so a timeout takes a short real one.
+    const parentAndChild = `trap '' TERM; sleep 600 & echo $$ $! > draft; mv draft pids; wait`;
+    // The test queue lets a program run for up to its timeout in real time, so the timeout case uses a short one.
     const options = cause === 'timeout' ? { timeout: '1s' } : {};
-    const handle = await queue.push(run, { program: 'sh', args: ['-c', family] }, options);
+    const handle = await queue.push(run, { program: 'sh', args: ['-c', parentAndChild] }, options);
     await expect.poll(() => existsSync(file)).toBe(true);
     const pids = readFileSync(file, 'utf8').split(' ').map(Number);
     expect(pids.map(isAlive)).toEqual([true, true]);

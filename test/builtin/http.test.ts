@@ -5,7 +5,7 @@ import { http } from 'millrace/builtin';
 import { runTask } from 'millrace/testing';
 import { describe, expect, onTestFinished, test } from 'vitest';
 import { HostList } from '#internal/builtin/host-list.js';
-import { deferred } from '#internal/core/async.js';
+import { deferred } from '#internal/util/async.js';
 import { sendJson, serve } from './server.js';
 
 const refused = { state: 'failed', attempts: 1, error: { name: 'NonRetryableError' } };
@@ -32,7 +32,7 @@ describe('requests', () => {
     expect(seen).toMatchObject([{ method: method.toUpperCase() }]);
   });
 
-  test('reads text in its charset, or bytes, and does not retry what is not JSON', async () => {
+  test('reads text in its charset, or bytes, and does not retry a body that is not JSON', async () => {
     const { host, url } = await serve((_, response) =>
       response.setHeader('content-type', 'text/plain; charset=iso-8859-1').end(Buffer.from([0xe9])),
     );
@@ -154,7 +154,7 @@ describe('the allow-list', () => {
     expect(hosts.allows(new URL('https://secure.localhost'))).toBe(true);
   });
 
-  test('binds redirects', async () => {
+  test('applies to redirects too', async () => {
     const other = await serveOk();
     const { host, url } = await serve((_, response) =>
       response.writeHead(302, { location: other.url }).end(),

@@ -7,7 +7,7 @@ import { createTestQueue, runTask } from 'millrace/testing';
 import { pino } from 'pino';
 import { describe, expect, onTestFinished, test, vi } from 'vitest';
 
-/** Does what its input says. */
+/** Defines a task that fails, refuses a retry, hangs or succeeds, as its input says. */
 const act = (name = 'act') =>
   task({
     name,
@@ -102,7 +102,7 @@ test('when applies its middleware in order, to the attempts that it picks', asyn
 });
 
 describe('circuitBreaker', () => {
-  async function guarded() {
+  async function openWithBreaker() {
     const changes: string[] = [];
     const breaker = circuitBreaker({
       failures: 2,
@@ -123,7 +123,7 @@ describe('circuitBreaker', () => {
   }
 
   test('opens for one type, spends no attempt, and closes after a good probe', async () => {
-    const { queue, changes, push, pushAll } = await guarded();
+    const { queue, changes, push, pushAll } = await openWithBreaker();
     await pushAll('fail', 'fail');
     await queue.advance('20s');
     const held = await push('it');
@@ -135,7 +135,7 @@ describe('circuitBreaker', () => {
   });
 
   test('counts only failures in a row, and neither refusals nor cancels', async () => {
-    const { queue, changes, push, pushAll } = await guarded();
+    const { queue, changes, push, pushAll } = await openWithBreaker();
     await pushAll('fail', 'it', 'fail', 'refuse');
     await (await push('hang')).cancel();
     await queue.drain();
@@ -145,7 +145,7 @@ describe('circuitBreaker', () => {
   });
 
   test('lets one probe through, and opens again when that times out without returning', async () => {
-    const { queue, changes, push, pushAll } = await guarded();
+    const { queue, changes, push, pushAll } = await openWithBreaker();
     await pushAll('fail', 'fail');
     await queue.advance('1m');
     await push('hang', { timeout: '5s' });
@@ -158,7 +158,7 @@ describe('circuitBreaker', () => {
   });
 
   test('a cancelled probe makes way for the next', async () => {
-    const { queue, changes, push, pushAll } = await guarded();
+    const { queue, changes, push, pushAll } = await openWithBreaker();
     await pushAll('fail', 'fail');
     await queue.advance('1m');
     await (await push('hang')).cancel();
@@ -167,7 +167,7 @@ describe('circuitBreaker', () => {
   });
 
   test('an attempt from before the circuit opened does not keep it open', async () => {
-    const { queue, changes, push, pushAll } = await guarded();
+    const { queue, changes, push, pushAll } = await openWithBreaker();
     await push('hang', { timeout: '30s' });
     await pushAll('fail', 'fail');
     const held = await push('it');

@@ -4,6 +4,7 @@ import { text } from 'node:stream/consumers';
 import { onTestFinished } from 'vitest';
 import { freePort } from '../support/ports.js';
 
+/** A request that the server has received. */
 export interface Seen {
   method: string;
   url: string;
@@ -11,7 +12,7 @@ export interface Seen {
   body: string;
 }
 
-/** A loopback HTTP server for the running test, which notes every request. */
+/** Starts an HTTP server on the loopback address, which closes when the test ends. `seen` lists its requests. */
 export async function serve(answer: (request: Seen, response: ServerResponse) => unknown) {
   const seen: Seen[] = [];
   const server = createServer(async (request, response) => {

@@ -1,8 +1,8 @@
 import { isDeepStrictEqual } from 'node:util';
 import type { TaskRecord } from 'millrace';
-import { groupBy } from '#internal/core/collections.js';
-import { MAX_HISTORY } from '#internal/core/limits.js';
-import { isFinal } from '#internal/core/record.js';
+import { MAX_HISTORY } from '#internal/model/limits.js';
+import { isFinal } from '#internal/model/record.js';
+import { groupBy } from '#internal/util/collections.js';
 import { checkLimits, isLimited, peaksOf } from './check-limits.js';
 import { checkSignals } from './check-signals.js';
 import { claimsOf, type PlacedLine } from './claims.js';

@@ -1,4 +1,4 @@
-import type { AttemptRecord, TaskRecord } from '#internal/core/record.js';
+import type { AttemptRecord, TaskRecord } from '#internal/model/record.js';
 import type { JournalLine } from './evidence.js';
 
 /** `place` is a line's number in the journal. */

@@ -1,7 +1,7 @@
 import { execFile } from 'node:child_process';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { promisify } from 'node:util';
-import { LEASES_TYPE } from '#internal/core/limits.js';
+import { LEASES_TYPE } from '#internal/model/limits.js';
 import { RedisKeys } from '#internal/redis/keys.js';
 import { freePort } from '../support/ports.js';
 import { DURABLE, TestRedis } from '../support/redis.js';

@@ -1,6 +1,6 @@
 import { setTimeout as sleep } from 'node:timers/promises';
 import type { QueueApi } from 'millrace';
-import { endsWithin } from '#internal/core/async.js';
+import { endsWithin } from '#internal/util/async.js';
 import type { Target } from './fault-kind.js';
 import {
   inflict,

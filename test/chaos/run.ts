@@ -3,7 +3,7 @@ import { join } from 'node:path';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { createQueue, type QueueApi, type TaskRecord } from 'millrace';
 import { createClient } from 'millrace/client';
-import { chunks } from '#internal/core/collections.js';
+import { chunks } from '#internal/util/collections.js';
 import { CURRENT } from '../support/releases.js';
 import { check } from './checker.js';
 import { ClusterServers } from './cluster.js';

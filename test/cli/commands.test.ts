@@ -4,7 +4,7 @@ import { expect, onTestFinished, test } from 'vitest';
 import * as tasks from './fixtures/tasks.js';
 import { expectRefusal, folderWith, jsonOf, millrace, start, stdoutOf } from './processes.js';
 
-/** A queue in the test's process, and the command pointed at its gateway. */
+/** Opens a queue in the test's process, and points the command at that queue's gateway. */
 async function setUp() {
   const queue = await createQueue({ tasks });
   const gateway = await startGateway(queue, { listen: '127.0.0.1:0' });

@@ -35,6 +35,8 @@ test('a gateway with tokens and mutual TLS lets in only who has both, and repeat
     expectRefusal(call([...push, '--tls'], { MILLRACE_TOKEN: 'secret-new' }), 1, dev.gateway),
   ]);
   expect(said.slice(0, 2)).toEqual(['1\n', '1\n']);
+  // Only the call that had no token is told how to give one.
+  expect(said.filter((text) => text.includes('No token was sent'))).toHaveLength(1);
   const scrape = async (headers = {}) => {
     const [response] = await once(
       get(`${dev.http.replace('http', 'https')}/metrics`, { ca, cert, key, headers, agent: false }),
@@ -54,6 +56,7 @@ test('a server that would be open by mistake does not start', async () => {
     refused(['--listen', '0.0.0.0:0'], /--listen is 0\.0\.0\.0:0.*MILLRACE_TOKEN.*--insecure/, {
       MILLRACE_INSECURE: 'false',
     }),
+    refused(['--http', '0.0.0.0:0'], /--http is 0\.0\.0\.0:0.*MILLRACE_TOKEN.*--insecure/),
     refused(['--token-file', 'empty'], 'holds no token'),
     refused(['--token-file', 'secret-1'], 'Cannot read the file of --token-file'),
     refused(['--config', 'own.yaml'], 'Set MILLRACE_TOKEN'),

@@ -99,7 +99,7 @@ test('a bad row of a file is named before anything is pushed', async () => {
   expect(await stored()).toBe(0);
 });
 
-test('from a pipe it says which rows went in, and with --id a second go pushes only the rest', async () => {
+test('from a pipe it says which rows went in, and with --id a second call pushes only the rest', async () => {
   const { push, stored } = await setUp();
   const first = await push('- --id go', `${table(1500)}\nx,y\nz,1\n`);
   expect(first).toMatchObject({
@@ -123,7 +123,16 @@ test('from a pipe it says which rows went in, and with --id a second go pushes o
   );
 });
 
-test('ids and keys come from fields, and a full queue is told with what went in', async () => {
+test('an id that another task has is refused by the line of its row, whatever characters it holds', async () => {
+  const id = 'a "quoted" id';
+  const rows = ['first', id, 'last'].map((code) => JSON.stringify({ code, n: 1 }));
+  const { push, queue, stored } = await setUp({ 'rows.jsonl': rows.join('\n\n') });
+  await queue.run(label, { code: 'other', n: 0 }, { id });
+  await expectRefusal(push('rows.jsonl --id-field code'), 1, /rows\.jsonl:3 is refused: .* No row went in/);
+  expect(await stored()).toBe(1);
+});
+
+test('ids and keys come from fields, and a full queue is reported with the rows that went in', async () => {
   const { push, queue, stored } = await setUp(
     { 'many.csv': table(3000), 'again.jsonl': '{"code":"a","n":7}\n{"n":7, "code":"a"}' },
     { maxPending: 1500 },

@@ -22,7 +22,7 @@ export interface Outcome {
   stderr: string;
 }
 
-/** Starts a program that sees none of the developer's own settings, and ends it with the test. */
+/** Starts a program without the developer's own MILLRACE_* settings, and kills it when the test ends. */
 export function startProgram(program: string, args: string[], { cwd, env, stdin }: RunOptions = {}) {
   const inherited = Object.entries(process.env).filter(([name]) => !/^(MILLRACE_|INIT_CWD)/.test(name));
   const child = spawn(program, args, {
@@ -56,14 +56,14 @@ export function millrace(args: string[], options?: RunOptions) {
   return start(args, options).ended;
 }
 
-/** `dev`, `worker` or `gateway`, once it is ready, with the addresses that it gave. */
+/** Starts `dev`, `worker` or `gateway`, waits until it is ready, and returns it with the addresses that it logged. */
 export async function serve(args: string[], options?: RunOptions) {
   const server = start(args, options);
   const { gateway, http } = await server.logged(/Ready\./);
   return { ...server, gateway: gateway as string, http: `http://${http}` };
 }
 
-/** A folder outside the checkout, for the running test. */
+/** Makes a folder with these files outside the checkout, and removes it when the test ends. */
 export function folderWith(files: Record<string, string | Buffer>) {
   const folder = realpathSync(mkdtempSync(join(tmpdir(), 'millrace-test-')));
   onTestFinished(() => rmSync(folder, { recursive: true, force: true }));

@@ -78,7 +78,7 @@ test('a module that does not load is one line with its cause', async () => {
   );
 });
 
-test('help has examples, and a wrong call names its flag', async () => {
+test('help has examples, and a usage error names its flag', async () => {
   const [help, bare] = await Promise.all([
     stdoutOf(millrace(['schedule', 'add', '--help'])),
     millrace([]),

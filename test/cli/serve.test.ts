@@ -73,7 +73,7 @@ test('a handler that ignores its signal is handed back after the grace, or left 
   expect((await second.ended).code).toBe(143);
 });
 
-test('a gateway and a worker share a Redis; input that the worker refuses is a wrong call', async () => {
+test('a gateway and a worker share a Redis; input that the worker refuses is a usage error', async () => {
   const [gateway] = await Promise.all([
     serve(['gateway', ...onRedis('fleet'), '--listen', ANY_PORT]),
     serve(['worker', TASKS, ...onRedis('fleet')]),

@@ -1,3 +1,5 @@
+// Runs the same tests of the `Broker` interface on the memory broker and on BullMQ.
+
 import { setTimeout as sleep } from 'node:timers/promises';
 import { describe, expect, onTestFinished, test } from 'vitest';
 import type { Broker, Consumer } from '#internal/broker/broker.js';
@@ -23,7 +25,7 @@ const pack = (id: string, fields: object = {}) => ({
 });
 const ids = (deliveries: any[]) => deliveries.map((delivery) => delivery.pack.id);
 
-async function next(consumer: Consumer) {
+async function nextDelivery(consumer: Consumer) {
   for (;;) {
     const [delivery] = await consumer.take(1);
     if (delivery) return delivery;
@@ -86,14 +88,14 @@ describe.each(Object.entries(brokers))('%s broker', (_, create) => {
     const [lost, kept, done] = await one.take(3);
     expect(await broker.renew([kept.lease, done.lease], 60_000)).toEqual([]);
     await broker.acknowledge([done.lease]);
-    const again = await next(other);
+    const again = await nextDelivery(other);
     expect(again).toMatchObject({ pack: pack('lost'), redelivered: true });
     await broker.acknowledge([lost.lease]);
     expect(await broker.renew([lost.lease, kept.lease, done.lease], 60_000)).toEqual([
       lost.lease,
       done.lease,
     ]);
-    expect((await next(one)).pack.id).toBe('lost');
+    expect((await nextDelivery(one)).pack.id).toBe('lost');
   });
 
   test('holds a fleet-wide cap until a pack is acknowledged or the cap is lifted', async () => {
@@ -102,7 +104,7 @@ describe.each(Object.entries(brokers))('%s broker', (_, create) => {
     await broker.send(['a', 'b', 'c', 'd'].map((id) => pack(id)));
     const [first] = await one.take(4);
     expect(await other.take(4)).toEqual([]);
-    const third = next(other);
+    const third = nextDelivery(other);
     await broker.acknowledge([first.lease]);
     await broker.wake(TYPE);
     expect((await third).pack.id).toBe('c');
@@ -115,7 +117,11 @@ describe.each(Object.entries(brokers))('%s broker', (_, create) => {
     await broker.setLimits(TYPE, { rateLimit: { max: 2, perMs: 200 } });
     await broker.send(['a', 'b', 'c'].map((id) => pack(id)));
     const start = Date.now();
-    expect(ids([await next(one), await next(other), await next(one)])).toEqual(['a', 'b', 'c']);
+    expect(ids([await nextDelivery(one), await nextDelivery(other), await nextDelivery(one)])).toEqual([
+      'a',
+      'b',
+      'c',
+    ]);
     expect(Date.now() - start).toBeGreaterThanOrEqual(198);
   });
 
@@ -125,7 +131,7 @@ describe.each(Object.entries(brokers))('%s broker', (_, create) => {
     await broker.setPaused(TYPE, true);
     await broker.send([pack('b')]);
     expect([await one.take(2), await broker.paused([TYPE, 'other'])]).toEqual([[], [TYPE]]);
-    const delivery = next(one);
+    const delivery = nextDelivery(one);
     await broker.setPaused(TYPE, false);
     expect([(await delivery).pack.id, await broker.paused([TYPE])]).toEqual(['a', []]);
   });

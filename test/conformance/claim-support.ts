@@ -1,12 +1,15 @@
+// What the tests of claims share. They run on each of `STORE_KINDS`, where `adapted` is a user's own store behind
+// `ClaimAdapter`.
+
 import { randomUUID } from 'node:crypto';
 import { expect, onTestFinished } from 'vitest';
-import { randomText } from '#internal/core/ids.js';
 import { ClaimAdapter } from '#internal/store/claim-adapter.js';
 import type { ClaimingStore, ClaimRequest, TypeClaim, TypeRequest } from '#internal/store/claims.js';
 import { MemoryStore } from '#internal/store/memory-store.js';
 import { RedisStore } from '#internal/store/redis-store.js';
-import type { Commit, EntryWrite, Store, StoredTask, TaskWrite } from '#internal/store/store.js';
+import type { Commit, EntryWrite, TaskStore, StoredTask, TaskWrite } from '#internal/store/store.js';
 import { limitAddress, type LimitKind } from '#internal/store/type-limits.js';
+import { randomText } from '#internal/util/ids.js';
 import { redisAccess } from '../support/backends.js';
 import { plainStore } from '../types/plain-store.js';
 
@@ -29,14 +32,14 @@ export interface Writes {
 export const inputOf = (id: string) => JSON.stringify(`input of ${id}`);
 export const idsOf = ({ tasks }: TypeClaim) => tasks.map(({ task }) => task.id);
 
-/** Without a value, the write deletes the entry. */
+/** Returns the write of one of a type's limit entries. Without a value, the write deletes the entry. */
 export function limitEntry(kind: LimitKind, value?: unknown, type = 't'): EntryWrite {
   return { ...limitAddress(kind, type), value: JSON.stringify(value) };
 }
 
-/** Returns the function that opens a new, empty store, once for each process that shares it. */
+/** Creates an empty store, and returns a function that connects to it. Each call stands for one more process. */
 export function sharedStore(kind: StoreKind, url: string): () => Promise<StoreDriver> {
-  const [namespace, memory, plain] = [randomUUID(), new MemoryStore(), plainStore() as Store];
+  const [namespace, memory, plain] = [randomUUID(), new MemoryStore(), plainStore() as TaskStore];
   const connect = {
     memory: async () => memory,
     redis: async () => new RedisStore(await redisAccess(url, namespace)),
@@ -55,7 +58,7 @@ export class StoreDriver {
 
   constructor(readonly store: ClaimingStore) {}
 
-  /** The write of a new task, by default a queued one of the type `t` that is younger than all before it. */
+  /** Returns the write of a new task. By default the task is queued, has the type `t` and is the newest so far. */
   push(fields: Fields | string): TaskWrite {
     const given = typeof fields === 'string' ? { id: fields } : fields;
     const order = CREATED_AT * 1000 + this.#added++;
@@ -70,7 +73,7 @@ export class StoreDriver {
     return { id: given.id, after: { ...base, ...given }, inputJson: inputOf(given.id) };
   }
 
-  /** The write that changes a task as it is now. */
+  /** Returns the write that changes the given fields of a task's present record. */
   async changing(id: string, fields: Partial<StoredTask>): Promise<TaskWrite> {
     const before = await this.get(id);
     return { id, before, after: { ...before, ...fields } };
@@ -96,7 +99,7 @@ export class StoreDriver {
     return this.commit({ entries: [limitEntry(kind, value, type)] });
   }
 
-  /** Resolves with undefined after a conflict. */
+  /** Commits `writes` and claims tasks of the given types. Resolves with undefined if the commit conflicts. */
   async claimTypes(types: TypeRequest[], request: Partial<ClaimRequest> = {}, writes: Writes = {}) {
     const result = await this.store.commitAndClaim(commitOf(writes), {
       token: 'token',
@@ -118,7 +121,9 @@ export class StoreDriver {
     return (await this.claimTypes([{ type: 't', max: 100, ...wanted }], request, writes))![0];
   }
 
-  /** Like `claim`. It resolves with the claimed ids and then the reason for the stop, as one text. */
+  /**
+   * Claims as `claim` does, and resolves with the ids and the reason for the stop as one text, such as `a b (more)`.
+   */
   async take(...args: Parameters<StoreDriver['claim']>): Promise<string> {
     return summaryOf(await this.claim(...args));
   }

@@ -1,5 +1,7 @@
+// Tests which events wake the listeners of `onceReady`, on every kind of store.
+
 import { describe, expect, onTestFinished, test, vi } from 'vitest';
-import { deferred } from '#internal/core/async.js';
+import { deferred } from '#internal/util/async.js';
 import { range } from '../support/tasks.js';
 import { useRedis } from '../support/use-redis.js';
 import { HOUR, NOW, sharedStore, STORE_KINDS, type StoreDriver } from './claim-support.js';
@@ -111,7 +113,7 @@ describe.each(STORE_KINDS)('%s store', (kind) => {
     const first = listen(driver);
     await driver.add('a');
     await first.called;
-    // A store may have kept a further call for that push, so listeners are added until one is left waiting.
+    // A store may have kept a further wake-up for that push, so listeners are added until one is left waiting.
     let waiting = listen(driver);
     while ((await driver.store.counts()) && waiting.listener.mock.calls.length > 0) waiting = listen(driver);
     const next = listen(driver);

@@ -1,5 +1,8 @@
+// Tests the records that a claim writes, on every kind of store. The Redis script edits records as text, so many of
+// these tests put quotes, brackets and escapes where they could mislead it.
+
 import { describe, expect, test } from 'vitest';
-import { MAX_HISTORY } from '#internal/core/limits.js';
+import { MAX_HISTORY } from '#internal/model/limits.js';
 import type { StoredTask } from '#internal/store/store.js';
 import { ALL_TASKS, changeTopic } from '#internal/store/topics.js';
 import { range } from '../support/tasks.js';
@@ -36,7 +39,7 @@ function failedAttempt(attempt: number, text: string) {
   return { attempt, worker: text, startedAt: NOW - 2000, finishedAt: NOW - 1000, error };
 }
 
-/** The record that a claim with the driver's defaults makes of a task that was ready before `NOW`. */
+/** Returns the record that a claim with the driver's defaults makes of a task that was ready before `NOW`. */
 function claimedFrom(
   task: StoredTask,
   { worker = 'worker', dueAt }: { worker?: string; dueAt?: number } = {},

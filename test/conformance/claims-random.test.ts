@@ -1,3 +1,6 @@
+// Plays random records, limits and claims on every kind of store, and expects the same answers from all of them. This
+// keeps the rules in Lua and the rules in TypeScript alike.
+
 import fc from 'fast-check';
 import { expect, test } from 'vitest';
 import type { TypeClaim } from '#internal/store/claims.js';
@@ -9,7 +12,7 @@ const redis = useRedis();
 const TYPES = ['t', 'é"\\', 'u:{x}'];
 const RUN = { version: 1, flows: {}, serial: 0, visits: 0, tasks: 0, signals: 0, agendaFrom: 0, agendaTo: 0 };
 
-/** Is absent in all but one of `oneIn` cases. */
+/** Generates a value in one of `oneIn` cases, and undefined in the others. */
 const sometimes = <T>(value: fc.Arbitrary<T>, oneIn = 4) =>
   fc.oneof({ arbitrary: fc.constant(undefined), weight: oneIn - 1 }, { arbitrary: value, weight: 1 });
 const upTo = (max: number, min = 0) => fc.integer({ min, max });
@@ -26,7 +29,7 @@ const attempt = fc.record({
 const record = fc
   .record({
     type: fc.constantFrom(0, 0, 0, 1, 2),
-    /** Its order is this much after that of the task before it. A thousand is one millisecond. */
+    /** The difference between this task's order and the previous task's order. A thousand is one millisecond. */
     gap: fc.constantFrom(1, 1, 400, 3000),
     state: sometimes(fc.constantFrom('running' as const, 'scheduled' as const, 'failed' as const), 8),
     priority: sometimes(upTo(2, -2), 3),
@@ -40,7 +43,7 @@ const record = fc
     metadata: sometimes(fc.dictionary(oddText, oddText, { maxKeys: 2, noNullPrototype: true }), 6),
     addedLater: sometimes(fc.array(oddText, { maxLength: 2 }), 8),
   })
-  // Release 0.1.0 left priorities to the broker, so the stores need not agree on where a packed task has one.
+  // Release 0.1.0 left priorities to the broker, so the stores may differ on a packed task with a priority.
   .map((fields) => (fields.pack ? { ...fields, priority: undefined } : fields));
 
 const typeRules = fc.record({
@@ -95,7 +98,7 @@ type Scenario = typeof scenario extends fc.Arbitrary<infer Value> ? Value : neve
 const withoutRevision = (values?: TaskValues) =>
   values && { task: { ...values.task, revision: undefined }, inputJson: values.inputJson };
 
-/** Leaves out what the contract lets a store choose. */
+/** Returns a claim without the details in which the contract lets stores differ. */
 function comparable(
   { tasks, stop, ids, retryInMs }: TypeClaim,
   { paused, limits }: Scenario['rules'][number],

@@ -1,10 +1,11 @@
+// Tests which tasks a claim takes, on every kind of store. `claimed-records.test.ts` tests what a claim writes, and
+// `claim-wakeups.test.ts` tests when waiting workers are woken.
+
 import { describe, expect, test } from 'vitest';
 import { MAX_CLAIMED_TASKS } from '#internal/store/claims.js';
 import { range } from '../support/tasks.js';
 import { useRedis } from '../support/use-redis.js';
 import { HOUR, idsOf, limitEntry, NOW, sharedStore, STORE_KINDS, summaryOf } from './claim-support.js';
-
-// Which tasks a claim takes. `claimed-records.test.ts` has what it writes, and `claim-wakeups.test.ts` whom it wakes.
 
 const redis = useRedis();
 const RUN = { version: 1, flows: {}, serial: 0, visits: 0, tasks: 0, signals: 0, agendaFrom: 0, agendaTo: 0 };

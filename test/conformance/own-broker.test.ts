@@ -1,7 +1,9 @@
+// Runs whole queues on a user's own broker, which has only the methods that release 0.1.0 required.
+
 import { randomUUID } from 'node:crypto';
 import { task, type Broker, type QueueOptions } from 'millrace';
 import { describe, expect, test } from 'vitest';
-import { deferred } from '#internal/core/async.js';
+import { deferred } from '#internal/util/async.js';
 import { openQueue } from '../support/modes.js';
 import { aborted, gated, range, results } from '../support/tasks.js';
 import { useRedis } from '../support/use-redis.js';
@@ -10,7 +12,7 @@ import { plainStore } from '../types/plain-store.js';
 
 const redis = useRedis();
 
-/** One process's view of a broker. While it is cut off, its calls wait. */
+/** Returns one process's view of a broker. After `cutOff`, the view's calls wait until `reconnect`. */
 function withCutOff(broker: Broker) {
   let cut: ReturnType<typeof deferred<void>> | undefined;
   const later =

@@ -1,3 +1,5 @@
+// Runs whole queues on a user's own store, which is written from the public `Store` type alone.
+
 import { flow, task } from 'millrace';
 import { describe, expect, test } from 'vitest';
 import { openQueue } from '../support/modes.js';

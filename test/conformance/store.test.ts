@@ -1,9 +1,12 @@
+// Runs the same tests of the `Store` interface (see `store/contract.ts`) on the memory store and the Redis store.
+// Claims have their own tests, which start in `claims.test.ts`.
+
 import { describe, expect, onTestFinished, test } from 'vitest';
-import { randomText } from '#internal/core/ids.js';
 import { MemoryStore } from '#internal/store/memory-store.js';
 import { RedisStore } from '#internal/store/redis-store.js';
-import type { Store } from '#internal/store/store.js';
-import { ALL_TASKS, FOR_WORKERS, changeTopic, endingTopic } from '#internal/store/topics.js';
+import type { TaskStore } from '#internal/store/store.js';
+import { ALL_TASKS, FOR_WORKERS, changeTopic, resultTopic } from '#internal/store/topics.js';
+import { randomText } from '#internal/util/ids.js';
 import { redisAccess } from '../support/backends.js';
 import { range } from '../support/tasks.js';
 import { useRedis } from '../support/use-redis.js';
@@ -16,7 +19,7 @@ const stores = {
 
 describe.each(Object.entries(stores))('%s store', (_, create) => {
   async function open() {
-    const store: Store = await create();
+    const store: TaskStore = await create();
     onTestFinished(() => store.close());
     const write = (tasks: any[], entries: any[] = []) => {
       const revision = randomText(8);
@@ -182,15 +185,17 @@ describe.each(Object.entries(stores))('%s store', (_, create) => {
   test('tells each topic of its changes, in order, until it is closed', async () => {
     const { store, add, change } = await open();
     const listen = async (topic: string) => {
-      const heard: string[] = [];
+      const received: string[] = [];
       const changed = (changes: any) =>
-        heard.push(...changes.map(({ task, outputJson }: any) => `${task.id} ${outputJson ?? task.state}`));
+        received.push(
+          ...changes.map(({ task, outputJson }: any) => `${task.id} ${outputJson ?? task.state}`),
+        );
       const subscription = store.subscribe(topic, { changed, gap() {} });
       await subscription.ready;
-      return { heard, close: () => subscription.close() };
+      return { received, close: () => subscription.close() };
     };
-    const topics = [changeTopic('a'), endingTopic('a'), FOR_WORKERS, ALL_TASKS, ALL_TASKS];
-    const [changes, endings, cancels, all, closed] = await Promise.all(topics.map(listen));
+    const topics = [changeTopic('a'), resultTopic('a'), FOR_WORKERS, ALL_TASKS, ALL_TASKS];
+    const [changes, results, cancels, all, closed] = await Promise.all(topics.map(listen));
     closed.close();
     const [a, b] = await add({ id: 'a' }, { id: 'b', state: 'running' });
     await change(
@@ -200,8 +205,8 @@ describe.each(Object.entries(stores))('%s store', (_, create) => {
     );
     await change(b, { state: 'cancelled' });
     await expect
-      .poll(() => [all.heard, cancels.heard])
+      .poll(() => [all.received, cancels.received])
       .toEqual([['a queued', 'b running', 'a [\n1]', 'b cancelled'], ['b cancelled']]);
-    expect([changes.heard, endings.heard, closed.heard]).toEqual([['a queued'], ['a [\n1]'], []]);
+    expect([changes.received, results.received, closed.received]).toEqual([['a queued'], ['a [\n1]'], []]);
   });
 });

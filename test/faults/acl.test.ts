@@ -1,9 +1,9 @@
 import { readdirSync, readFileSync } from 'node:fs';
 import { join } from 'node:path';
-import { BullBroker } from '#internal/broker/bullmq-broker.js';
-import { RedisStore } from '#internal/store/redis-store.js';
 import { createQueue, task } from 'millrace';
 import { expect, onTestFinished, test, vi } from 'vitest';
+import { BullBroker } from '#internal/broker/bullmq-broker.js';
+import { RedisStore } from '#internal/store/redis-store.js';
 import { ROOT } from '../cli/processes.js';
 import { idsOf, StoreDriver } from '../conformance/claim-support.js';
 import { redisAccess } from '../support/backends.js';

@@ -1,13 +1,13 @@
-import { describe, expect, test } from 'vitest';
-import { Declarations } from '#internal/queue/declarations.js';
-import { Schedules } from '#internal/queue/schedules.js';
-import { silentLogger } from '#internal/core/logger.js';
+import { describe, expect, onTestFinished, test, vi } from 'vitest';
+import { RememberedDeclarations } from '#internal/api/declarations.js';
+import { connectBackend } from '#internal/client/backend.js';
 import { internalsOf } from '#internal/create-queue.js';
+import { silentLogger } from '#internal/util/logger.js';
 import { openClient, openGateway } from '../gateway/support.js';
 import { collectWarnings } from '../support/logs.js';
 import { openQueue } from '../support/modes.js';
 import type { TestRedis } from '../support/redis.js';
-import { double } from '../support/tasks.js';
+import { double, refusal } from '../support/tasks.js';
 import { ownRedis } from '../support/use-redis.js';
 
 const LOST = /lost this namespace's data/;
@@ -60,11 +60,45 @@ describe.each(Object.entries(LOSSES))('when Redis %s', (_, lose) => {
   });
 });
 
+test('a live client of a gateway warns, and declares its flows and schedules again', async () => {
+  const redis = await ownRedis();
+  const printed = vi.spyOn(console, 'error').mockImplementation(() => {});
+  onTestFinished(() => printed.mockRestore());
+  const served = await openQueue({ url: redis.url, tasks: [double] });
+  const { address } = await openGateway(served);
+  const [client, gone] = [openClient(address), openClient(address)];
+  await client.publish(twice);
+  await client.schedule('daily', { every: '1d', task: 'twice', input: 1 });
+  await client.schedule('paused', { every: '1d', task: 'double', input: 2 });
+  await client.pause({ schedule: 'paused' });
+  await gone.schedule('gone', { every: '1d', task: 'double', input: 3 });
+  await gone.close();
+  const before = (await served.schedules()).filter(({ name }: any) => name !== 'gone');
+
+  await redis.command('FLUSHALL');
+  await expect.poll(() => served.schedules()).toEqual(before);
+  expect(await client.run('twice', 5)).toBe(10);
+  expect(printed.mock.calls.filter(([line]) => LOST.test(line))).toHaveLength(1);
+});
+
+test('a gateway lists schedules by name, and checks one that it is asked to restore', async () => {
+  const backend = connectBackend({ address: (await openGateway(await openQueue())).address });
+  onTestFinished(() => backend.close());
+  const spec = { name: 'a', every: 86_400_000, type: 'double', inputJson: '1', options: {} };
+  const [first] = [await backend.schedule(spec), await backend.schedule({ ...spec, name: 'b' })];
+  await backend.restoreSchedule({ ...first, inputJson: '2' });
+  expect(await backend.schedules(['unknown', 'a', 'a'])).toEqual([first]);
+  for (const wrong of [{ inputJson: '{' }, { every: 0 }, { nextRunAt: 9e15 }, { name: '' }])
+    expect((await refusal(backend.restoreSchedule({ ...first, name: 'c', ...wrong }))).code).toBe(
+      'INVALID_INPUT',
+    );
+  expect(await backend.schedules()).toHaveLength(2);
+});
+
 test('what others removed before the loss, or have declared since, stays as they left it', async () => {
   const redis = await ownRedis();
-  const { engine } = internalsOf(await openQueue({ url: redis.url }));
-  const stored = new Schedules(engine.transactions, engine.options.store);
-  const declarations = new Declarations(engine.backend, stored, silentLogger);
+  const { backend } = internalsOf(await openQueue({ url: redis.url }));
+  const declarations = new RememberedDeclarations(backend, silentLogger);
   const operator = openClient((await openGateway(await openQueue({ url: redis.url }))).address);
   for (const name of ['changed', 'kept', 'removed'])
     await declarations.backend.schedule({

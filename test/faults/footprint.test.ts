@@ -1,8 +1,8 @@
 import { setTimeout as sleep } from 'node:timers/promises';
 import { task, type QueueApi, type TaskContext, type TaskRecord } from 'millrace';
 import { describe, expect, onTestFinished, test } from 'vitest';
-import { systemClock } from '#internal/core/clock.js';
 import { openQueue as openWithClock } from '#internal/create-queue.js';
+import { systemClock } from '#internal/util/clock.js';
 import { deleteBullMqKeys, lastingKeysWith } from '../support/keyspace.js';
 import { openMode, openQueue } from '../support/modes.js';
 import { startProcess } from '../support/release-process.js';

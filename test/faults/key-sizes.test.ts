@@ -1,9 +1,12 @@
 import { Redis } from 'ioredis';
+import { task } from 'millrace';
 import { expect, onTestFinished, test } from 'vitest';
+import { internalsOf } from '#internal/create-queue.js';
+import { sandboxed } from '../flow/costly-support.js';
 import { openGateway, remoteWorker } from '../gateway/support.js';
 import { openQueue } from '../support/modes.js';
 import type { TestRedis } from '../support/redis.js';
-import { echo, range, refusal } from '../support/tasks.js';
+import { echo, range, refusal, results } from '../support/tasks.js';
 import { ownRedis } from '../support/use-redis.js';
 
 const KEYS = 'millrace:v1:{default}';
@@ -21,6 +24,20 @@ async function largestKey(redis: TestRedis): Promise<number> {
 }
 
 const overflowKeys = (redis: TestRedis): Promise<string[]> => redis.command('KEYS', `${KEYS}:overflow:*`);
+
+/** Begins to record commands, also those within scripts. The function that it gives resolves with all so far. */
+async function commandsTo(redis: TestRedis) {
+  const client = new Redis(redis.url, { lazyConnect: true, protocol: 2 });
+  const monitor = await client.monitor();
+  onTestFinished(() => [monitor, client].forEach((each) => each.disconnect()));
+  const commands: string[][] = [];
+  monitor.on('monitor', (_time, words) => commands.push(words));
+  return async () => {
+    await redis.command('ECHO', 'done');
+    await expect.poll(() => commands.some((words) => words[1] === 'done')).toBe(true);
+    return commands;
+  };
+}
 
 /** Opens a queue on a namespace that has enough records for values of 1,000 characters to overflow. */
 async function openLarge(options: object = {}) {
@@ -87,19 +104,85 @@ test('they go with their retention, and a task whose overflow was lost fails wit
   await expect.poll(() => overflowKeys(redis)).toEqual([]);
 });
 
-test('with very many types, stats and lists are whole and no command has over 3,999 arguments', async () => {
+test('long metadata fills no key, reaches handlers, watchers and nodes, and leaves nothing behind', async () => {
   const redis = await ownRedis();
   const queue = await openQueue({ url: redis.url });
-  await Promise.all(range(700).map((n) => queue.push(`type${n}`, n)));
-  const client = new Redis(redis.url, { lazyConnect: true, protocol: 2 });
-  const monitor = await client.monitor();
-  onTestFinished(() => [monitor, client].forEach((each) => each.disconnect()));
-  const commands: string[][] = [];
-  monitor.on('monitor', (_time, words) => commands.push(words));
+  const metadataOf = (n: number) => ({ note: valueOf(n, 15_000) });
+  const handles = [];
+  for (const from of range(20))
+    handles.push(
+      ...(await Promise.all(
+        range(100).map((n) => queue.push('note', 0, { metadata: metadataOf(100 * from + n) })),
+      )),
+    );
+  expect(await largestKey(redis)).toBeLessThan(12 * MB);
 
-  expect(await queue.stats()).toMatchObject({ queued: 700, types: { length: 700 } });
-  expect((await queue.list({ limit: 1000 })).items.map(({ input }) => input)).toEqual(range(700).reverse());
-  await redis.command('ECHO', 'done');
-  await expect.poll(() => commands.some((words) => words[1] === 'done')).toBe(true);
-  expect(commands.reduce((most, words) => Math.max(most, words.length), 0)).toBeLessThan(4000);
+  const last = handles.at(-1)!;
+  const watch = queue.watch({ id: last.id });
+  const note = task({
+    name: 'note',
+    retry: { attempts: 2, delay: 0 },
+    run(_: unknown, { attempt, metadata, log }) {
+      log('a line');
+      if (attempt === 1 && metadata.note.startsWith('1999é')) throw new Error('once');
+      return metadata.note.split('é')[0];
+    },
+  });
+  await queue.register(note);
+  expect(await results(handles)).toEqual(range(2000).map(String));
+  for await (const record of watch) expect(record.metadata).toEqual(metadataOf(1999));
+  expect((await queue.get(last.id))!.metadata).toEqual(metadataOf(1999));
+  await queue.publish({ name: 'two', nodes: { a: { task: 'note' }, b: { task: 'note', needs: 'a' } } });
+  expect(await queue.run('two', 0, { metadata: metadataOf(7), delay: 10 })).toBe('7');
+  expect(await largestKey(redis)).toBeLessThan(12 * MB);
+  await Promise.all(['note', 'two'].map((type) => queue.delete({ type })));
+  expect(await overflowKeys(redis)).toEqual([]);
+});
+
+test('a task whose metadata has overflowed and was lost does not run', async () => {
+  const { redis, queue } = await openLarge();
+  const lost = await queue.push(echo, 1, { metadata: { note: valueOf(1, 5000) } });
+  await redis.command('DEL', ...(await overflowKeys(redis)));
+  await queue.register(echo);
+  expect((await refusal(lost.result())).message).toContain('lost its input');
+});
+
+test('a result whose overflow was lost rejects', async () => {
+  const { redis, queue } = await openLarge({ tasks: [echo] });
+  await queue.run(echo, valueOf(1, 1000), { id: 'a' });
+  await redis.command('DEL', ...(await overflowKeys(redis)));
+  expect((await refusal(queue.result('a'))).message).toContain('lost its output');
+});
+
+test('the outputs of runs that wait for the sandbox overflow too, and leave nothing behind', async () => {
+  const { redis, queue } = await openLarge({ tasks: [echo] });
+  const commands = await commandsTo(redis);
+  await queue.publish({ name: 'costly', nodes: { a: { task: 'echo' } }, output: sandboxed('nodes.a') });
+  const values = range(20).map((n) => valueOf(n, 50_000));
+  expect(await Promise.all(values.map((value) => queue.run('costly', value)))).toEqual(values);
+
+  const alarms = (await commands()).filter(
+    ([name, key]) => name === 'HSET' && key === `${KEYS}:table:alarms`,
+  );
+  expect(alarms.length).toBeGreaterThan(0);
+  expect(Math.max(...alarms.flat().map((word) => word.length))).toBeLessThan(1000);
+  await Promise.all(['costly', 'echo'].map((type) => queue.delete({ type })));
+  expect(await overflowKeys(redis)).toEqual([]);
+});
+
+test('with very many types, a worker, stats and lists work, and no command has over 3,999 arguments', async () => {
+  const redis = await ownRedis();
+  const queue = await openQueue({ url: redis.url });
+  const tasks = range(1100).map((n) => task({ name: `type${n}`, run: (input: unknown) => input }));
+  await Promise.all(tasks.map((each, n) => queue.push(each, n)));
+  const commands = await commandsTo(redis);
+
+  expect(await queue.stats()).toMatchObject({ queued: 1100, types: { length: 1100 } });
+  expect((await queue.list({ limit: 1000 })).items.map(({ input }) => input)).toEqual(
+    range(1100).slice(100).reverse(),
+  );
+  const worker = await openQueue({ url: redis.url, tasks, concurrency: 3000 });
+  await expect.poll(async () => (await queue.stats()).succeeded).toBe(1100);
+  await internalsOf(worker).sendHeartbeat();
+  expect((await commands()).reduce((most, words) => Math.max(most, words.length), 0)).toBeLessThan(4000);
 });

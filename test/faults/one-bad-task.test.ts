@@ -118,6 +118,25 @@ test('a Redis that refuses every write fails no task, and its worker is not read
   await expect.poll(() => http.statusAt('/readyz')).toBe(200);
 });
 
+test('the result of a task whose output Redis has lost rejects, unless it had none', async () => {
+  const redis = await ownRedis();
+  const queue = await openQueue({ url: redis.url, tasks: [echo] });
+  await queue.publish({ name: 'relay', nodes: { first: { task: 'echo' } } });
+  const gone = [
+    await queue.push(echo, 1),
+    await queue.push(echo, 'x'.repeat(5000)),
+    await queue.push('relay', 2),
+  ];
+  const empty = await queue.push(echo, undefined);
+  for (const { id } of [...gone, empty]) await reaches(queue, id, 'succeeded');
+  await redis.command('DEL', `${KEYS}:outputs`);
+
+  const lost = { code: 'NOT_FOUND', message: expect.stringContaining('lost its output') };
+  for (const { id } of gone) expect(await refusal(queue.result(id))).toMatchObject(lost);
+  expect(await queue.result(empty.id)).toBeUndefined();
+  expect(await queue.get(gone[0].id)).toMatchObject({ state: 'succeeded' });
+});
+
 describe('a task whose input Redis has lost fails with the cause', () => {
   const lost = { state: 'failed', error: { message: expect.stringContaining('lost its input') } };
 

@@ -1,7 +1,7 @@
 import { expect, onTestFinished, test, vi } from 'vitest';
 import { BullBroker } from '#internal/broker/bullmq-broker.js';
-import { deferred } from '#internal/core/async.js';
 import { RedisStore } from '#internal/store/redis-store.js';
+import { deferred } from '#internal/util/async.js';
 import { redisAccess } from '../support/backends.js';
 import { openMode, openQueue } from '../support/modes.js';
 import { lossyProxy } from '../support/proxy.js';

@@ -1,7 +1,8 @@
 import { describe, expect, onTestFinished, test } from 'vitest';
-import { RefusedRequest } from '#internal/core/errors.js';
+import { RefusedRequest } from '#internal/model/errors.js';
 import { targetOfUrl } from '#internal/redis/clients.js';
-import { RedisLink, type Admit } from '#internal/redis/link.js';
+import { RedisConnection, type Admit } from '#internal/redis/connection.js';
+import { probeWith } from '#internal/redis/probe.js';
 import { openQueue } from '../support/modes.js';
 import { networkTo, type Conditions } from '../support/network.js';
 import { SERVERS } from '../support/servers.js';
@@ -13,7 +14,7 @@ const LARGE = 'x'.repeat(3_000_000);
 const LIMITS = ['proto-max-bulk-len', 'client-query-buffer-limit'];
 
 function openLink(url: string, admit?: Admit) {
-  const link = new RedisLink(targetOfUrl(url), admit);
+  const link = new RedisConnection(targetOfUrl(url), probeWith('probe'), admit);
   onTestFinished(() => link.close());
   const set = (key: string, value: string) => link.call(() => link.client.set(key, value), [key, value]);
   return { link, set };
@@ -77,6 +78,19 @@ describe('an error reply', () => {
       return false;
     };
     expect(await failureOf(set('chosen', 'b'))).toEqual({ ...refused(code, reply), isRefused });
+  });
+
+  test('that is unknown refuses its request, also where a script must name a key', async () => {
+    const network = await networkTo((await ownRedis()).port);
+    const { set } = openLink(network.url);
+    await set('first', 'a');
+    network.conditions.inspect = (data, route) => {
+      const isKeyless = /\r\neval\r\n\$\d+\r\n.*\r\n\$1\r\n0\r\n/i.test(String(data));
+      if (!isKeyless && !data.includes('chosen')) return true;
+      route.reply(`-ERR ${isKeyless ? 'a script needs a key' : 'too many arguments'}\r\n`);
+      return false;
+    };
+    expect(await failureOf(set('chosen', 'b'))).toEqual(refused('UNAVAILABLE', 'too many arguments'));
   });
 
   test("to a connection's admission blames no request", async () => {

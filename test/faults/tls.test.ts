@@ -1,10 +1,10 @@
 import { X509Certificate } from 'node:crypto';
 import { once } from 'node:events';
 import { join } from 'node:path';
-import { targetOfUrl } from '#internal/redis/clients.js';
 import type { Redis } from 'ioredis';
 import { createQueue } from 'millrace';
 import { describe, expect, onTestFinished, test } from 'vitest';
+import { targetOfUrl } from '#internal/redis/clients.js';
 import { expectRefusal, folderWith, jsonOf, millrace } from '../cli/processes.js';
 import { openQueue } from '../support/modes.js';
 import { freePort } from '../support/ports.js';

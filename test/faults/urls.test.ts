@@ -63,11 +63,11 @@ describe('Sentinels', () => {
 
   test('that demand a password serve a duplicate of the client at its first try', async () => {
     const sentinel = await sentinelOf(await ownMaster(), 'secret');
-    const { link } = await redisAccess(urlOf('app:secret', sentinel));
-    onTestFinished(() => link.close());
-    await link.call(() => link.client.ping());
+    const { connection } = await redisAccess(urlOf('app:secret', sentinel));
+    onTestFinished(() => connection.close());
+    await connection.call(() => connection.client.ping());
     const once = { enableOfflineQueue: true, retryStrategy: null, sentinelRetryStrategy: () => null };
-    const duplicate = (link.client as Redis).duplicate(once).on('error', () => {});
+    const duplicate = (connection.client as Redis).duplicate(once).on('error', () => {});
     onTestFinished(() => duplicate.disconnect());
     expect(await duplicate.ping()).toBe('PONG');
   });

@@ -1,12 +1,14 @@
+// Editors complete and check definitions with `schema/flow.schema.json`. These tests keep that schema in step with
+// the checks that Millrace itself runs.
 import { readdirSync, readFileSync } from 'node:fs';
 import { createRequire } from 'node:module';
 import { join } from 'node:path';
-import { NODE_RULES } from '#internal/core/flow-data.js';
-import * as limits from '#internal/flow/limits.js';
-import { FLOW_KEYS, INLINE_KEYS, NODE_KEYS } from '#internal/flow/parse-plan.js';
 import Ajv from 'ajv';
 import { expect, test } from 'vitest';
 import { parse } from 'yaml';
+import * as limits from '#internal/flow/limits.js';
+import { FLOW_KEYS, INLINE_KEYS, NODE_KEYS } from '#internal/flow/parse/parse-plan.js';
+import { NODE_RULES } from '#internal/model/flow-data.js';
 import { etl } from '../../dist/examples/etl/etl.js';
 import { report } from '../../dist/examples/map-reduce/report.js';
 import { writer } from '../../dist/examples/writer/writer.js';

@@ -1,7 +1,9 @@
-import { MAX_DEPTH, MAX_FLOW_BYTES } from '#internal/core/limits.js';
-import * as limits from '#internal/flow/limits.js';
 import { createQueue } from 'millrace';
 import { expect, test } from 'vitest';
+import { MAX_YAML_ALIASES } from '#internal/definition/read-yaml.js';
+import { MAX_EXPRESSION_LENGTH } from '#internal/expression/limits.js';
+import * as limits from '#internal/flow/limits.js';
+import { MAX_JSON_DEPTH, MAX_FLOW_BYTES } from '#internal/model/limits.js';
 import { runFlow, startFlow } from '../support/flows.js';
 import { range, refusal } from '../support/tasks.js';
 import { problemsOf, withNodes } from './checks-support.js';
@@ -20,10 +22,10 @@ test.each<[string, number, (size: number) => string | object]>([
   ['nests more than 16 inline flows deep', limits.MAX_INLINE_DEPTH, (n) => ({ name: 'f', ...inline(n) })],
   ['from 1 to 10000', limits.MAX_ITEM_CONCURRENCY, (n) => withNodes(`a: { each: [], concurrency: ${n} }`)],
   ['from 1 to 1000000', limits.LARGEST_MAX_STEPS, (n) => `${withNodes('a: {}')}start: a\nmaxSteps: ${n}`],
-  ['over 10000 characters', limits.MAX_EXPRESSION_LENGTH, (n) => withInput(`"\${'${'x'.repeat(n - 2)}'}"`)],
-  ['past the limit of 1000 aliases', limits.MAX_YAML_ALIASES, (n) => withInput(`[&x 1${', *x'.repeat(n)}]`)],
+  ['over 10000 characters', MAX_EXPRESSION_LENGTH, (n) => withInput(`"\${'${'x'.repeat(n - 2)}'}"`)],
+  ['past the limit of 1000 aliases', MAX_YAML_ALIASES, (n) => withInput(`[&x 1${', *x'.repeat(n)}]`)],
   ['over 2097152 bytes', MAX_FLOW_BYTES, (n) => `${withNodes('a: {}')}#`.padEnd(n, 'x')],
-  ['more than 200 levels deep', MAX_DEPTH, (n) => withInput('['.repeat(n - 3) + ']'.repeat(n - 3))],
+  ['more than 200 levels deep', MAX_JSON_DEPTH, (n) => withInput('['.repeat(n - 3) + ']'.repeat(n - 3))],
 ])('a definition may reach a limit, and not pass it: %s', (message, limit, definition) => {
   expect(problemsOf(definition(limit))).toEqual([]);
   expect(problemsOf(definition(limit + 1))).toEqual([expect.stringContaining(message)]);

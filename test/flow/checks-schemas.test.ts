@@ -1,9 +1,13 @@
-import { toJsonSchema } from '#internal/core/schema.js';
+// Tests the check that one node's output can fit the next node's input, judged by their tasks' JSON Schemas.
 import { expect, test } from 'vitest';
 import { z } from 'zod';
+import { toJsonSchema } from '#internal/model/schema.js';
 import { problemsOf, withNodes } from './checks-support.js';
 
-/** The problems of giving the task `take` what `give` returns, by the schemas that a worker announces. */
+/**
+ * Returns the problems of a flow in which a task with the schema `output` feeds a task with the schema `input`.
+ * `wiring` is the YAML that connects the second node to the first.
+ */
 function connect(output: z.ZodType, input: z.ZodType, wiring = 'needs: a') {
   const [outputSchema, inputSchema] = [toJsonSchema(output, 'output'), toJsonSchema(input, 'input')];
   expect([outputSchema, inputSchema]).not.toContain(undefined);

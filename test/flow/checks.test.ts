@@ -1,6 +1,6 @@
-import { checkFlow } from '#internal/flow/check.js';
-import { drawPlan } from '#internal/flow/graph.js';
 import { describe, expect, test } from 'vitest';
+import { checkFlow } from '#internal/flow/check/check.js';
+import { drawPlan } from '#internal/flow/check/draw-plan.js';
 import { problemsOf, withNodes } from './checks-support.js';
 
 const REPORT = `
@@ -195,7 +195,7 @@ test.each([
   expect([problem.split(' ')[0], problem.slice(-QUOTE_IT.length), more]).toEqual([position, QUOTE_IT, []]);
 });
 
-test('tasks and flows are looked up where they are known, and only a near name counts as a slip', () => {
+test('tasks and flows are looked up where they are known, and only a near name counts as misspelt', () => {
   const text = withNodes('a: { task: mail.sned, fallback: [step1, step2] }', 'b: { flow: biling }');
   const types = new Map(['mail.send', 'step1'].map((type) => [type, { type }]));
   const flows = new Map([['billing', {}]]);

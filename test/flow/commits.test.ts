@@ -1,3 +1,5 @@
+// Tests that the commits of large runs stay small, and what happens when a run's cells cannot be read. A cell is a
+// small value in the run's own table.
 import { expect, onTestFinished, test, vi } from 'vitest';
 import { MemoryStore } from '#internal/store/memory-store.js';
 import type { Commit, Entry, EntryAddress } from '#internal/store/store.js';
@@ -5,10 +7,10 @@ import { nodeReaches, startFlow } from '../support/flows.js';
 import { openQueue } from '../support/modes.js';
 import { gated, range, refusal } from '../support/tasks.js';
 
-/** Notes the size of each commit, and can spoil the reading of runs' cells. */
+/** Records the size of each commit. A test can set `corruptNextRead` to alter or fail the next read of a job's cell. */
 class WatchedStore extends MemoryStore {
   readonly commits: { tasks: number; length: number }[] = [];
-  spoil: ((found: (Entry | undefined)[]) => (Entry | undefined)[]) | undefined;
+  corruptNextRead: ((found: (Entry | undefined)[]) => (Entry | undefined)[]) | undefined;
 
   override commit(commit: Commit) {
     const length = commit.tasks.reduce((sum, { inputJson = '' }) => sum + inputJson.length, 0);
@@ -18,10 +20,10 @@ class WatchedStore extends MemoryStore {
 
   override async readEntries(addresses: readonly EntryAddress[]) {
     const found = await super.readEntries(addresses);
-    const { spoil } = this;
-    if (!spoil || !addresses.some(({ key }) => key.startsWith('j'))) return found;
-    this.spoil = undefined;
-    return spoil(found);
+    const { corruptNextRead } = this;
+    if (!corruptNextRead || !addresses.some(({ key }) => key.startsWith('j'))) return found;
+    this.corruptNextRead = undefined;
+    return corruptNextRead(found);
   }
 
   largest(measure: 'tasks' | 'length') {
@@ -65,7 +67,7 @@ test('items with large inputs are spread over commits', async () => {
 
 test('a commit that has taken long starts no more items', async () => {
   const { store, queue, hasQueued } = await open();
-  // Every look at the clock finds a second gone, as after a slow expression.
+  // The clock jumps by a second at each reading, as it would after a slow expression.
   let now = performance.now();
   const clock = vi.spyOn(performance, 'now').mockImplementation(() => (now += 1000));
   onTestFinished(() => clock.mockRestore());
@@ -74,13 +76,16 @@ test('a commit that has taken long starts no more items', async () => {
   expect(store.largest('tasks')).toBeLessThan(5);
 });
 
-/** The process that has written a run's cells does not read them, so these runs start in another. */
+/**
+ * Opens a second queue on the store, to start a run from. A queue caches the cells that it has written, so the queue
+ * under test would not read the cells of a run that it had started itself.
+ */
 const elsewhere = (store: WatchedStore) => openQueue({ store });
 
 test('an error of the store reaches the caller and leaves the run as it was', async () => {
   const { store, queue } = await open();
   const { id, result } = await startFlow(await elsewhere(store), { nodes: { a: { wait: 'go' } } });
-  store.spoil = () => {
+  store.corruptNextRead = () => {
     throw new Error('The disk is busy.');
   };
   await expect(queue.signal(id, 'go', 1)).rejects.toThrow('The disk is busy.');
@@ -97,7 +102,7 @@ test('a run whose cells cannot be understood fails alone, stops its nodes and ca
   const other = await queue.push('gated', 1);
   await slow.hasStarted(3);
   await nodeReaches(queue, id, 'go', 'waiting');
-  store.spoil = (found) => found.map((entry) => entry && { ...entry, value: '{' });
+  store.corruptNextRead = (found) => found.map((entry) => entry && { ...entry, value: '{' });
   slow.release(1);
   expect((await refusal(result())).message).toContain('The run cannot go on');
   expect(await other.result()).toBe(1);

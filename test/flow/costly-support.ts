@@ -1,13 +1,14 @@
+// Expressions and data for the tests of the sandbox, the child process that evaluates what is costly.
 import { range } from '../support/tasks.js';
 
 export const BACKTRACKING = '^([A-Za-z]+ ?)+$';
-/** `BACKTRACKING` would take days to refuse it. */
+/** A text that the pattern `BACKTRACKING` would take days to refuse. */
 export const COMPANY = 'Quarterly Northwestern Distribution Warehouse Co.';
 
-/** An expression that gives the same as `source`, and that only the sandbox evaluates, because of its wildcard. */
+/** Returns a `${…}` with the same value as `source`. It holds a wildcard, so only the sandbox evaluates it. */
 export const sandboxed = (source: string) => `\${({'a': 1}.*; ${source})}`;
 
-/** Binds `$v` to `seed`, and then so many times to `twice`. */
+/** Returns JSONata that sets `$v` to `seed`, replaces it `times` times by `twice`, and ends with `result`. */
 export const doubled = (seed: string, twice: string, times: number, result = '$v') =>
   `($v := ${seed}; ${range(times)
     .map(() => `$v := ${twice}; `)

@@ -1,17 +1,21 @@
+// Tests the limits on costly expressions, input schemas and definitions. Without those limits, most of these cases
+// would block the test's own process for ever, or crash it.
 import { join } from 'node:path';
 import { build } from 'esbuild';
 import { createTestQueue } from 'millrace/testing';
 import { expect, test } from 'vitest';
-import { CannotWait, SharedEvaluator, WaitingEvaluator } from '#internal/flow/evaluation/evaluator.js';
-import { parseExpression } from '#internal/flow/expression.js';
-import { checkRunInput } from '#internal/flow/input-check.js';
+import {
+  CannotWaitError,
+  SharedEvaluator,
+  WaitingEvaluator,
+} from '#internal/expression/evaluation/evaluator.js';
+import { parseExpression } from '#internal/expression/expression.js';
+import { checkRunInput } from '#internal/flow/check/input-check.js';
 import { folderWith, ROOT, startProgram } from '../cli/processes.js';
 import { runFlow } from '../support/flows.js';
 import { openQueue } from '../support/modes.js';
 import { range, refusal } from '../support/tasks.js';
 import { BACKTRACKING, COMPANY, doubled, sandboxed } from './costly-support.js';
-
-// Without their limits, most of these would block the test's own process for ever, or end it.
 
 const TIME = /timed out after 1s/;
 const TIME_OR_MEMORY = /timed out after 1s|needs more than \d+ MiB of memory/;
@@ -105,8 +109,8 @@ const data = {
     table: Object.fromEntries(range(50_000).map((n) => [`k${n}`, n])),
   },
 };
-/** It refuses the sandbox, and does not look at the clock. */
-const onEventLoop = Object.assign(new SharedEvaluator(), { pace: () => undefined });
+/** An evaluator that throws if the sandbox is needed, and that has no time limit, so a slow machine fails no test. */
+const onEventLoop = Object.assign(new SharedEvaluator(), { beforeWork: () => undefined });
 
 test.each<[string, unknown]>([
   ["input.n > 1 ? 'many' : 'one'", 'many'],
@@ -122,7 +126,7 @@ test.each<[string, unknown]>([
 ])('a cheap expression needs no sandbox, and means the same there: %s', async (source, value) => {
   expect(await parseExpression(source).evaluate(data, onEventLoop, MAX_LENGTH)).toEqual(value);
   const costly = parseExpression(sandboxed(source).slice(2, -1));
-  await expect(costly.evaluate(data, onEventLoop, MAX_LENGTH)).rejects.toThrow(CannotWait);
+  await expect(costly.evaluate(data, onEventLoop, MAX_LENGTH)).rejects.toThrow(CannotWaitError);
   expect(await costly.evaluate(data, new WaitingEvaluator('test'), MAX_LENGTH)).toEqual(value);
 });
 

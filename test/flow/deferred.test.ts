@@ -1,3 +1,5 @@
+// Tests runs whose events are deferred, which means that the events are stored until the sandbox has evaluated a
+// costly expression or input check for them.
 import { execFileSync } from 'node:child_process';
 import { expect, test } from 'vitest';
 import { serve } from '../cli/processes.js';
@@ -11,7 +13,7 @@ const signup = { name: 'signup', input: { type: 'string', pattern: BACKTRACKING 
 const ENDLESS = `\${$contains('${COMPANY}', /${BACKTRACKING}/)}`;
 
 inEveryMode((open) => {
-  test('every place of a flow may need the sandbox', async () => {
+  test('every expression of a flow may need the sandbox', async () => {
     const { queue } = await open({ tasks: [double] });
     const nodes = {
       all: {
@@ -52,7 +54,7 @@ inEveryMode((open) => {
   test('runs that are too costly hold up no task and no other flow', async () => {
     const { queue } = await open({ tasks: [double] });
     await queue.publish(signup);
-    // Together they keep a sandbox busy for longer than a test may take.
+    // Together these runs keep a sandbox busy for longer than a test may take.
     const slow = await queue.pushMany('signup', Array(100).fill(COMPANY));
     expect(await queue.run(double, 2)).toBe(4);
     expect(await runFlow(queue, { nodes: { a: { task: 'double', input: sandboxed('input + 1') } } }, 2)).toBe(

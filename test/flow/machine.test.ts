@@ -1,3 +1,5 @@
+// Property tests of the flow machine. Each runs random flows (`random-flows.ts`) under a random order of events
+// (`simulation.ts`). The expected results come from `interpreter.ts`. Set FLOW_SEED and FLOW_RUNS to try more flows.
 import fc from 'fast-check';
 import { expect, test } from 'vitest';
 import { interpret } from './interpreter.js';
@@ -8,8 +10,8 @@ const settings = { seed: Number(process.env.FLOW_SEED ?? 1), numRuns: Number(pro
 const [anyFlows, labelledFlows] = [false, true].map((labelled) => randomFlows({ labelled }));
 const moments = fc.array(fc.nat(12), { minLength: 1, maxLength: 4 });
 
-function expectVerdict(run: Simulation, flows: Flows) {
-  expect(run.verdict).toEqual(interpret(flows, RUN_INPUT));
+function expectInterpretedResult(run: Simulation, flows: Flows) {
+  expect(run.result).toEqual(interpret(flows, RUN_INPUT));
 }
 
 async function started(flows: Flows, seed: number) {
@@ -19,15 +21,15 @@ async function started(flows: Flows, seed: number) {
 }
 
 test('in any order of events, a run ends as the interpreter says', async () => {
-  const endings = new Set<string>();
+  const finalStates = new Set<string>();
   const property = fc.asyncProperty(anyFlows, fc.nat(), async (flows, seed) => {
     const run = await started(flows, seed);
     await run.proceed();
-    expectVerdict(run, flows);
-    endings.add(run.ending!.error ? 'failed' : 'succeeded');
+    expectInterpretedResult(run, flows);
+    finalStates.add(run.endEffect!.error ? 'failed' : 'succeeded');
   });
   await fc.assert(property, settings);
-  expect(endings).toEqual(new Set(['failed', 'succeeded']));
+  expect(finalStates).toEqual(new Set(['failed', 'succeeded']));
 });
 
 test('timeouts, cancels and retries at any moment change no result and repeat no work', async () => {
@@ -35,29 +37,29 @@ test('timeouts, cancels and retries at any moment change no result and repeat no
     const run = await started(flows, seed);
     for (const transitions of stops) {
       await run.proceed(transitions);
-      if (run.ending && !run.ending.error) break;
-      if (!run.ending) await run.cancel();
+      if (run.endEffect && !run.endEffect.error) break;
+      if (!run.endEffect) await run.cancel();
       await run.start();
     }
     await run.proceed();
-    expectVerdict(run, flows);
+    expectInterpretedResult(run, flows);
     expect(run.repeatedWork).toEqual([]);
   });
   await fc.assert(property, settings);
 });
 
-test('once its tasks are mended, a retry ends a failed or cancelled run and repeats no work', async () => {
+test('once its tasks are fixed, a retry ends a failed or cancelled run and repeats no work', async () => {
   const stop = fc.oneof(fc.nat(20), fc.constant(Infinity));
   const property = fc.asyncProperty(labelledFlows, fc.nat(), stop, async (flows, seed, transitions) => {
     const run = await started(flows, seed);
     await run.proceed(transitions);
-    fc.pre(!run.ending || run.ending.error !== undefined);
-    if (!run.ending) await run.cancel();
-    run.mended = true;
+    fc.pre(!run.endEffect || run.endEffect.error !== undefined);
+    if (!run.endEffect) await run.cancel();
+    run.fixed = true;
     await run.start();
     await run.proceed();
-    // A signal that never comes, or an each over what is no list, still fails it.
-    expect(run.ending!.error?.message ?? '').not.toContain('broken');
+    // The run may still fail, by a signal that never comes or by an `each` over a value that is not a list.
+    expect(run.endEffect!.error?.message ?? '').not.toContain('broken');
     expect(run.repeatedWork).toEqual([]);
   });
   await fc.assert(property, settings);

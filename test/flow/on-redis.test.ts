@@ -18,7 +18,7 @@ test('a flow over several task types runs on a Cluster', async () => {
   await queue.signal(id, 'go', 'went');
   const sums = Object.fromEntries(tasks.map(({ name }, n) => [name, [10 + n, 20 + n]]));
   expect(await result()).toEqual({ ...sums, nap: [10, 20], go: 'went' });
-  // One script writes any of the store's keys, so they are all on one server. No task has a job of its own.
+  // One script may write any of the store's keys, so all must be on one server. No task has a BullMQ job.
   const storeKeys = await Promise.all(servers.map((server) => server.command('KEYS', 'millrace:v1:{*')));
   expect(storeKeys.filter((keys) => keys.length > 0)).toHaveLength(1);
   expect(await Promise.all(servers.map(taskJobKeys))).toEqual([[], [], []]);
@@ -33,7 +33,7 @@ test('several workers settle one large each, and its join fires once', async () 
     const work = task({ name: 'work', run: (n: number) => mine.push(n) && n * 2 });
     await addWorker({ tasks: [work, sum], concurrency: 64 });
   }
-  // More than a Redis script can read with one command.
+  // These are more items than a Redis script can read with one command.
   const items = range(9000);
   const nodes = { all: { task: 'work', each: '${input}' }, sum: { task: 'sum', needs: 'all' } };
   expect(await runFlow(queue, { nodes, output: '${nodes.all}' }, items)).toEqual(items.map((n) => n * 2));
@@ -67,7 +67,7 @@ test.each(['retention', 'deletion'])('nothing of a run is left after its %s', as
   if (end === 'deletion')
     for (const type of ['f', 'double', 'echo', 'fail', 'gated']) await queue.delete({ type });
 
-  // These describe the namespace, the live worker, the types and the flow, and stay when a run goes.
+  // These keys describe the namespace, the live worker, the types and the flow, so they outlast a run.
   const isKept = /:(due|types|flows|definitions|limits|leases|namespace)$|workers|types|activity/;
   const leftovers = async () => {
     const keys = await lastingKeysWith(redis, 'millrace:v1:{');

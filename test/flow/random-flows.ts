@@ -1,3 +1,5 @@
+// Generates random flows for `machine.test.ts`, and defines how their tasks behave. A task's result depends only on
+// its type, its input and its number of attempts, so that the interpreter and the simulation get the same results.
 import { createHash } from 'node:crypto';
 import fc from 'fast-check';
 import { range } from '../support/tasks.js';
@@ -28,30 +30,38 @@ export interface FlowData {
   output?: Record<string, string>;
 }
 
-/** By name. A run is of `main`. */
+/** Definitions by name. The flow that is run is `main`, and the others are its sub-flows. */
 export type Flows = Record<string, FlowData>;
 
 export const SIGNAL = { name: 'go', value: 'went' };
-/** Of sub-flows that have tries left to go on with, so that it may strike without changing the result. */
+/**
+ * A timeout for sub-flows that also get a retry. The simulation lets it pass only while a try is left, and that try
+ * continues the sub-flow, so the run's result does not change.
+ */
 export const HARMLESS_TIMEOUT = { text: '1h', ms: 3_600_000, tries: 2 };
 
-/** All that is not a plain path, each with its meaning. */
-export const FORMULAS: Record<string, (turns: number) => unknown> = {
-  'state.turns + 1': (turns) => turns + 1,
-  'state.turns = 1': (turns) => turns === 1,
-  "state.turns < 2 ? 'again' : 'done'": (turns) => (turns < 2 ? 'again' : 'done'),
+/** Every generated expression that is not a plain path, each with a function that the interpreter uses for it. */
+export const FORMULAS: Record<string, (rounds: number) => unknown> = {
+  'state.rounds + 1': (rounds) => rounds + 1,
+  'state.rounds = 1': (rounds) => rounds === 1,
+  "state.rounds < 2 ? 'again' : 'done'": (rounds) => (rounds < 2 ? 'again' : 'done'),
 };
 
-export type Ending = { output: unknown; action?: string } | { code: 'TASK_FAILED' | 'TIMEOUT' };
+export type SimulatedTaskResult = { output: unknown; action?: string } | { code: 'TASK_FAILED' | 'TIMEOUT' };
 
-/** How a task ends, after any retries by the queue. */
-export function performTask(type: string, input: unknown, attempts: number, mended = false): Ending {
+/** Returns a task's result, after any retries by the queue. With `fixed`, no task fails. */
+export function performTask(
+  type: string,
+  input: unknown,
+  attempts: number,
+  fixed = false,
+): SimulatedTaskResult {
   const digest = createHash('sha1')
     .update(`${type} ${JSON.stringify(input)}`)
     .digest();
   const word = digest.toString('hex', 0, 4);
   const fails = { bad: true, slow: true, moody: digest[0] % 3 === 0, flaky: attempts < 2 }[type];
-  if (fails && !mended) return { code: type === 'slow' ? 'TIMEOUT' : 'TASK_FAILED' };
+  if (fails && !fixed) return { code: type === 'slow' ? 'TIMEOUT' : 'TASK_FAILED' };
   if (type === 'list') return { output: range(digest[0] % 4).map((n) => word + n) };
   if (type === 'large') return { output: word.repeat(150) };
   if (type === 'blank') return { output: undefined };
@@ -61,14 +71,14 @@ export function performTask(type: string, input: unknown, attempts: number, mend
 const MAX_DEPTH = 2;
 const TYPES = ['ok', 'ok', 'ok', 'ok', 'list', 'list', 'large', 'moody', 'moody', 'flaky', 'bad', 'slow'];
 
-/** Where a flow stands. */
-interface Setting {
+/** What surrounds a flow that is being generated. */
+interface FlowSurroundings {
   depth: number;
   seesState: boolean;
   inRoute: boolean;
 }
 
-class FlowMaker {
+class FlowGenerator {
   readonly flows: Flows = {};
 
   constructor(
@@ -86,16 +96,16 @@ class FlowMaker {
     return this.draw(fc.nat, count - 1) === count - 1;
   }
 
-  flow(setting: Setting): FlowData {
-    const names = range(this.pick(setting.depth === 0 ? [2, 3, 4, 5] : [1, 2, 3])).map((n) => `n${n}`);
-    return this.oneIn(3) ? this.route(names, setting) : this.dag(names, setting);
+  flow(surroundings: FlowSurroundings): FlowData {
+    const names = range(this.pick(surroundings.depth === 0 ? [2, 3, 4, 5] : [1, 2, 3])).map((n) => `n${n}`);
+    return this.oneIn(3) ? this.route(names, surroundings) : this.dag(names, surroundings);
   }
 
-  dag(names: string[], setting: Setting): FlowData {
+  dag(names: string[], surroundings: FlowSurroundings): FlowData {
     const nodes = names.map((name, place): [string, NodeData] => {
       const needs = names.slice(0, place).filter(() => this.oneIn(2));
-      const node = this.node(name, needs, { ...setting, inRoute: false }, this.labelled);
-      // A label refers to every need, which implies them.
+      const node = this.node(name, needs, { ...surroundings, inRoute: false }, this.labelled);
+      // A labelled input refers to every need, which implies the needs, so `needs` may be left out.
       if (node.input === undefined || this.oneIn(2)) node.needs = needs;
       if (needs.length > 0) node.rule = this.pick(['all_succeeded', 'all_done', 'any_succeeded']);
       return [name, node];
@@ -105,10 +115,10 @@ class FlowMaker {
     return { ...flow, output: { last: `\${nodes.${names.at(-1)}}` } };
   }
 
-  /** Only its last node leads back, so a node's name and the count of turns tell each visit apart. */
-  route(names: string[], setting: Setting): FlowData {
+  /** Generates a route. Only its last node leads back, so a node's name and the round identify each visit. */
+  route(names: string[], surroundings: FlowSurroundings): FlowData {
     const catches = this.oneIn(2);
-    // After an error edge a node would get the error, whose wording is not the interpreter's to know.
+    // After an error edge, a node's default input is the error, whose wording the interpreter does not know.
     const labelled = this.labelled || catches;
     const nodes: FlowData['nodes'] = {};
     for (const [place, name] of names.entries()) {
@@ -116,33 +126,39 @@ class FlowMaker {
       const node = this.node(
         name,
         [this.pick(names)],
-        { ...setting, seesState: true, inRoute: true },
+        { ...surroundings, seesState: true, inRoute: true },
         labelled,
       );
       node.next = { default: later[0] };
       if (this.oneIn(2)) node.next.jump = this.pick([...later, null]);
-      // Ending on an exception may leave the outer route without an edge, and a retry then asks the node again.
-      const handlers = this.labelled && setting.inRoute ? later : [...later, null];
+      // A route that ends on `error` or `timeout` gives that action to the outer route, which may have no edge for
+      // it. A retry would then run the outer node again, which would count as repeated work.
+      const handlers = this.labelled && surroundings.inRoute ? later : [...later, null];
       for (const action of ['error', 'timeout'])
         if (catches && !this.oneIn(4)) node.next[action] = this.pick(handlers);
       if (this.oneIn(3)) node.set = { kept: '${output}' };
       nodes[name] = node;
     }
     nodes.turn = {
-      set: { turns: '${state.turns + 1}' },
-      action: "${state.turns < 2 ? 'again' : 'done'}",
+      set: { rounds: '${state.rounds + 1}' },
+      action: "${state.rounds < 2 ? 'again' : 'done'}",
       next: { again: names[0], done: null },
     };
-    const flow = { start: names[0], state: { turns: this.pick([1, 0]), kept: null }, nodes };
+    const flow = { start: names[0], state: { rounds: this.pick([1, 0]), kept: null }, nodes };
     if (!labelled && this.oneIn(2)) return flow;
     return { ...flow, output: { kept: '${state.kept}', last: `\${nodes.${names.at(-1)}}` } };
   }
 
-  node(name: string, sources: string[], setting: Setting, labelled: boolean): NodeData {
-    const node = this.work(setting);
+  node(name: string, sources: string[], surroundings: FlowSurroundings, labelled: boolean): NodeData {
+    const node = this.work(surroundings);
     const outputs = sources.map((source) => `\${nodes.${source}}`);
     if (this.oneIn(5))
-      node.when = this.pick([false, true, ...outputs, ...(setting.seesState ? ['${state.turns = 1}'] : [])]);
+      node.when = this.pick([
+        false,
+        true,
+        ...outputs,
+        ...(surroundings.seesState ? ['${state.rounds = 1}'] : []),
+      ]);
     if (this.oneIn(4)) {
       node.each = this.pick([['x', 'y'], ['x', 'y', 'z'], [], ...outputs.slice(0, 1)]);
       node.concurrency = this.pick([1, 2, 10]);
@@ -150,12 +166,12 @@ class FlowMaker {
     if (this.oneIn(5)) node.fallback = this.pick([['ok'], ['bad', 'ok'], ['moody'], ['flaky', 'slow']]);
     if (labelled || this.oneIn(2)) {
       const item = node.each ? '[${index} ${item}]' : '';
-      node.input = `\${input}/${name}${item}${setting.seesState ? '#${state.turns}' : ''}(${outputs.join()})`;
+      node.input = `\${input}/${name}${item}${surroundings.seesState ? '#${state.rounds}' : ''}(${outputs.join()})`;
     }
     return node;
   }
 
-  work({ depth, seesState, inRoute }: Setting): NodeData {
+  work({ depth, seesState, inRoute }: FlowSurroundings): NodeData {
     const nested = depth < MAX_DEPTH ? ['inline', 'inline', 'named'] : [];
     const kind = this.pick(['task', 'task', 'task', 'task', 'task', 'none', 'sleep', 'wait', ...nested]);
     if (kind === 'none') return {};
@@ -167,13 +183,17 @@ class FlowMaker {
     const name = `sub${Object.keys(this.flows).length}`;
     if (kind === 'named') this.flows[name] = inner;
     const flow = kind === 'named' ? name : inner;
-    // Without labels, a try that follows an untaken action would see the node's own first output.
+    // Only labelled flows get retries. After an action without an edge, an unlabelled node's second try would see the
+    // output of its first.
     if (!this.labelled || !this.oneIn(3)) return { flow };
     return { flow, retry: HARMLESS_TIMEOUT.tries, timeout: HARMLESS_TIMEOUT.text };
   }
 }
 
-/** In labelled flows every input says where it is and what it was made from, so no two pieces of work look alike. */
+/**
+ * Returns a generator of flows. In *labelled* flows, each node's input spells out the node's position and the values
+ * that it was made from. No two tasks then have the same input, so a repeated input is repeated work.
+ */
 export function randomFlows({ labelled }: { labelled: boolean }): fc.Arbitrary<Flows> {
-  return fc.noBias(fc.gen()).map((draw) => new FlowMaker(draw, labelled).flows);
+  return fc.noBias(fc.gen()).map((draw) => new FlowGenerator(draw, labelled).flows);
 }

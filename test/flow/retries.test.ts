@@ -10,7 +10,7 @@ test.each([
   ['a sub-flow', { flow: noting, input: 'got ${nodes.a}' }, 'got a'],
   ['items', { task: 'note', each: ['got ${nodes.a}'] }, ['got a']],
 ])(
-  "what failed for lack of a need's output starts afresh once that is mended: %s",
+  "what failed for lack of a need's output starts afresh once that need succeeds: %s",
   async (_, work, output) => {
     const note = recorder();
     note.broken.add('a').add('got ');

@@ -1,36 +1,40 @@
 import assert from 'node:assert/strict';
-import { decodeJson } from '#internal/core/json.js';
-import { compile } from '#internal/flow/compile.js';
-import { keys, type Effect, type RunEvent } from '#internal/flow/machine/state.js';
-import { transition } from '#internal/flow/machine/transition.js';
-import type { Plan } from '#internal/flow/plan.js';
-import type { Problem } from '#internal/flow/problems.js';
+import type { DefinitionProblem } from '#internal/expression/problems.js';
+import { cellKeys, type RunEffect, type RunEvent } from '#internal/flow/machine/state.js';
+import { computeTransition } from '#internal/flow/machine/transition.js';
+import { compile } from '#internal/flow/parse/compile.js';
+import type { Plan } from '#internal/flow/parse/plan.js';
+import { decodeJson } from '#internal/model/json.js';
 import type { RunHead } from '#internal/store/store.js';
 import { Random } from '../chaos/random.js';
-import type { Verdict } from './interpreter.js';
+import type { FlowResult } from './interpreter.js';
 import { HARMLESS_TIMEOUT, performTask, SIGNAL, type Flows } from './random-flows.js';
 
-type Of<Kind> = Extract<Effect, { kind: Kind }>;
+type EffectOf<Kind> = Extract<RunEffect, { kind: Kind }>;
 
 export const RUN_INPUT = 'in';
 const MAX_TRANSITIONS = 20_000;
 
-/** One run on the pure machine, in a world that repeats, reorders and batches its events, and pauses it. */
+/**
+ * Drives one run on the flow machine, in place of the queue and the store. At random it repeats, reorders and batches
+ * the run's events, pauses the run, and shrinks the budget. It throws if the machine breaks an invariant.
+ */
 export class Simulation {
-  /** Tasks no longer fail. */
-  mended = false;
-  ending: Of<'end'> | undefined;
+  /** Once a test sets this field, no task fails. */
+  fixed = false;
+  /** The effect that ended the run, once it has ended. */
+  endEffect: EffectOf<'end'> | undefined;
   transitions = 0;
-  /** Each type and input that was pushed while the same was under way or had succeeded. */
+  /** The type and input of each task that was pushed while an equal task was under way or had succeeded. */
   readonly repeatedWork: string[] = [];
   readonly #random: Random;
   readonly #plans = new Map<string, Plan>();
   readonly #cells = new Map<string, string>();
-  readonly #tasks = new Map<string, Of<'push'>>();
-  readonly #timers = new Map<string, Of<'timer'>>();
-  readonly #pushes = new Map<string, Of<'push'>>();
+  readonly #tasks = new Map<string, EffectOf<'push'>>();
+  readonly #timers = new Map<string, EffectOf<'timer'>>();
+  readonly #pushes = new Map<string, EffectOf<'push'>>();
   readonly #work = new Set<string>();
-  /** Events that have come, or whose task or timer was called off. They may come at any time. */
+  /** Events that were delivered before, or whose task or timer was cancelled. They may be sent again at any time. */
   readonly #stale: RunEvent[] = [];
   #continues = false;
   #head: RunHead = {
@@ -46,22 +50,22 @@ export class Simulation {
 
   constructor(flows: Flows, seed: number) {
     this.#random = new Random(seed, 'events');
-    const problems: Problem[] = [];
+    const problems: DefinitionProblem[] = [];
     for (const [name, flow] of Object.entries(flows))
       this.#plans.set(name, compile({ name, ...flow }, problems));
     assert.deepEqual(problems, []);
   }
 
-  /** In the interpreter's terms. */
-  get verdict(): Verdict {
-    const { error, outputJson, action } = this.ending!;
+  /** The run's result, in the form that the interpreter returns. */
+  get result(): FlowResult {
+    const { error, outputJson, action } = this.endEffect!;
     if (!error) return { output: decodeJson(outputJson), action };
     return { at: /^Node (\S+): /.exec(error.message)?.[1] ?? error.message };
   }
 
-  /** Also what a retry does. */
+  /** Starts the run, or retries it if it has failed or was cancelled. */
   start() {
-    this.ending = undefined;
+    this.endEffect = undefined;
     this.#head = { ...this.#head, paused: undefined };
     return this.#apply([{ kind: 'start', inputJson: JSON.stringify(RUN_INPUT) }]);
   }
@@ -71,9 +75,9 @@ export class Simulation {
     this.#checkAtRest();
   }
 
-  /** Until the run ends, or for so many transitions. */
+  /** Sends random events until the run ends, or until it has made this many transitions. */
   async proceed(transitions = Infinity) {
-    for (let count = 0; count < transitions && !this.ending; count++) {
+    for (let count = 0; count < transitions && !this.endEffect; count++) {
       assert(this.transitions < MAX_TRANSITIONS, 'The run does not end.');
       const events: RunEvent[] = [];
       for (let size = this.#random.pick([1, 1, 2, 5]); size > 0; size--) {
@@ -86,7 +90,7 @@ export class Simulation {
       if (this.#oneIn(20)) events.push(signal());
       await this.#apply(this.#random.shuffled(events));
     }
-    if (this.ending) this.#checkAtRest();
+    if (this.endEffect) this.#checkAtRest();
   }
 
   #oneIn(count: number) {
@@ -104,7 +108,7 @@ export class Simulation {
         timer.at === HARMLESS_TIMEOUT.ms && this.#cell(timer.job).tries === HARMLESS_TIMEOUT.tries;
       if (!isLastTry) choices.push(() => this.#endTimer(timer));
     }
-    if (this.#cell(keys.mailbox(SIGNAL.name))?.jobs.length > 0) choices.push(signal);
+    if (this.#cell(cellKeys.mailbox(SIGNAL.name))?.jobs.length > 0) choices.push(signal);
     if (this.#head.paused) choices.push(() => ({ kind: 'resume' }));
     if (this.#continues) {
       choices.push(() => {
@@ -115,20 +119,20 @@ export class Simulation {
     return choices;
   }
 
-  #endTask(push: Of<'push'>, cancelled = false): RunEvent {
+  #endTask(push: EffectOf<'push'>, cancelled = false): RunEvent {
     const { job, task, type, inputJson, retry } = push;
-    const ending = performTask(type, decodeJson(inputJson), retry?.attempts ?? 1, this.mended);
+    const taskResult = performTask(type, decodeJson(inputJson), retry?.attempts ?? 1, this.fixed);
     this.#tasks.delete(task);
-    if (cancelled || 'code' in ending) this.#work.delete(workOf(push));
+    if (cancelled || 'code' in taskResult) this.#work.delete(workOf(push));
     const result =
-      'code' in ending
-        ? { attempts: 1, error: { code: ending.code, name: 'Error', message: 'It is broken.' } }
-        : { attempts: 1, outputJson: JSON.stringify(ending.output), action: ending.action };
+      'code' in taskResult
+        ? { attempts: 1, error: { code: taskResult.code, name: 'Error', message: 'It is broken.' } }
+        : { attempts: 1, outputJson: JSON.stringify(taskResult.output), action: taskResult.action };
     this.#stale.push({ kind: 'task', job, task, result });
     return this.#stale.at(-1)!;
   }
 
-  #endTimer({ job, ticket }: Of<'timer'>): RunEvent {
+  #endTimer({ job, ticket }: EffectOf<'timer'>): RunEvent {
     this.#timers.delete(job);
     this.#stale.push({ kind: 'timer', job, ticket });
     return this.#stale.at(-1)!;
@@ -148,7 +152,7 @@ export class Simulation {
       read: async (wanted: readonly string[]) => wanted.map((key) => this.#cells.get(key)),
     };
     const budget = { units: this.#random.pick([1000, 1000, 3, 1, 0]), hasTime: () => !this.#oneIn(10) };
-    const { head, changes, effects } = await transition(view, events, budget);
+    const { head, changes, effects } = await computeTransition(view, events, budget);
     this.#head = head;
     for (const [key, text] of changes) {
       if (text === undefined) this.#cells.delete(key);
@@ -158,7 +162,7 @@ export class Simulation {
     assert.equal(head.tasks, this.#tasks.size, 'The run has miscounted its tasks.');
   }
 
-  #perform(effect: Effect) {
+  #perform(effect: RunEffect) {
     switch (effect.kind) {
       case 'push':
         assert(!this.#pushes.has(effect.task), `${effect.task} is pushed twice.`);
@@ -166,26 +170,34 @@ export class Simulation {
         if (this.#work.has(workOf(effect))) this.repeatedWork.push(workOf(effect));
         this.#pushes.set(effect.task, effect);
         this.#work.add(workOf(effect));
-        return void this.#tasks.set(effect.task, effect);
+        this.#tasks.set(effect.task, effect);
+        return;
       case 'cancel': {
         const push = this.#tasks.get(effect.task);
-        if (push) return void this.#endTask(push, true);
-        // It ended in the same batch, just after its sub-flow's time ran out, so its result was not taken.
-        return void this.#work.delete(workOf(this.#pushes.get(effect.task)!));
+        if (push) {
+          this.#endTask(push, true);
+        } else {
+          // The task ended in the same batch, just after its sub-flow timed out, so the run ignored its result.
+          this.#work.delete(workOf(this.#pushes.get(effect.task)!));
+        }
+        return;
       }
       case 'timer':
         if (this.#timers.has(effect.job)) this.#endTimer(this.#timers.get(effect.job)!);
-        return void (effect.at !== undefined && this.#timers.set(effect.job, effect));
+        if (effect.at !== undefined) this.#timers.set(effect.job, effect);
+        return;
       case 'continue':
-        return void (this.#continues = true);
+        this.#continues = true;
+        return;
       case 'end':
-        assert(!this.ending, 'The run ends twice.');
-        this.ending = effect;
+        assert(!this.endEffect, 'The run ends twice.');
+        this.endEffect = effect;
     }
   }
 
+  /** Asserts that a run which has ended or was cancelled has left no task, timer or waiting job behind. */
   #checkAtRest() {
-    const waiters = this.#cell(keys.mailbox(SIGNAL.name))?.jobs ?? [];
+    const waiters = this.#cell(cellKeys.mailbox(SIGNAL.name))?.jobs ?? [];
     assert.deepEqual(
       [...this.#tasks.keys(), ...this.#timers.keys(), ...waiters],
       [],
@@ -194,7 +206,7 @@ export class Simulation {
   }
 }
 
-const workOf = ({ type, inputJson }: Of<'push'>) => `${type} ${inputJson}`;
+const workOf = ({ type, inputJson }: EffectOf<'push'>) => `${type} ${inputJson}`;
 const signal = (): RunEvent => ({
   kind: 'signal',
   name: SIGNAL.name,

@@ -3,21 +3,21 @@ import { status } from '@grpc/grpc-js';
 import { createClient } from 'millrace/client';
 import { startGateway } from 'millrace/server';
 import { describe, expect, test, vi } from 'vitest';
-import { refuseExposure } from '#internal/server/exposure.js';
-import { needOf } from '#internal/server/guard.js';
+import { refuseExposedAddress } from '#internal/server/exposure.js';
+import { requiredAccessOfMethod } from '#internal/server/grpc/guard.js';
 import { makeCertificates } from '../support/certificates.js';
 import { headers, openClient, openGateway, openQueue, protoClient, rejection } from './support.js';
 
 const TOKENS = { token: ['full-secret', 'next-secret'], readToken: 'read-secret' };
 
-async function openLocked(options: object = TOKENS, queueOptions: object = {}) {
+async function openGuarded(options: object = TOKENS, queueOptions: object = {}) {
   const queue = await openQueue(queueOptions);
   return { queue, address: (await openGateway(queue, 0, options)).address };
 }
 
 describe('tokens', () => {
   test('each full token allows everything', async () => {
-    const { address } = await openLocked();
+    const { address } = await openGuarded();
     for (const token of TOKENS.token) expect(await openClient(address, { token }).run('echo', 1)).toBe(1);
   });
 
@@ -26,7 +26,7 @@ describe('tokens', () => {
     async (token) => {
       const log = vi.fn();
       const logger = { debug: log, info: log, warn: log, error: log };
-      const { queue, address } = await openLocked(TOKENS, { logger });
+      const { queue, address } = await openGuarded(TOKENS, { logger });
       const client = openClient(address, { token });
       const calls = [client.run('echo', 1), client.push('echo', 1), client.stats(), client.result('a')];
       const errors = await Promise.all([...calls, client.watch().next()].map(rejection));
@@ -37,7 +37,7 @@ describe('tokens', () => {
   );
 
   test('a read-only token is denied exactly the calls that change something', async () => {
-    const { address } = await openLocked();
+    const { address } = await openGuarded();
     const { stub } = protoClient(address);
     const denied: string[] = [];
     for (const [name, { responseStream }] of Object.entries<any>(stub.constructor.service)) {
@@ -56,11 +56,14 @@ describe('tokens', () => {
   });
 
   test('a method that nobody classified needs the full token', () => {
-    expect([needOf('/millrace.v1.QueueService/New'), needOf('/other.Service/Get')]).toEqual(['full', 'full']);
+    expect([
+      requiredAccessOfMethod('/millrace.v1.QueueService/New'),
+      requiredAccessOfMethod('/other.Service/Get'),
+    ]).toEqual(['full', 'full']);
   });
 
   test('health needs no token, and reflection does', async () => {
-    const { address } = await openLocked();
+    const { address } = await openGuarded();
     const health = 'node_modules/grpc-health-check/proto/health/v1/health.proto';
     expect(await protoClient(address, health, 'grpc.health.v1.Health').call('Check', {})).toEqual({
       status: 'SERVING',
@@ -97,8 +100,8 @@ describe('beyond loopback', () => {
 
   test('only loopback counts as loopback', () => {
     for (const host of ['localhost', '127.8.0.1', '[::1]'])
-      expect(() => refuseExposure(`${host}:1`)).not.toThrow();
-    expect(() => refuseExposure('127.0.0.1.invalid:1')).toThrow('anybody');
+      expect(() => refuseExposedAddress(`${host}:1`)).not.toThrow();
+    expect(() => refuseExposedAddress('127.0.0.1.invalid:1')).toThrow('anybody');
   });
 });
 
@@ -107,7 +110,7 @@ describe('TLS', async () => {
 
   test('carries calls with a token, by address or by name, without a warning', async () => {
     const warned = vi.spyOn(process, 'emitWarning');
-    const { address } = await openLocked({ token: 't', tls: { cert: Buffer.from(cert), key } });
+    const { address } = await openGuarded({ token: 't', tls: { cert: Buffer.from(cert), key } });
     for (const tls of [{ ca }, { ca, serverName: 'localhost' }]) {
       expect(await openClient(address, { token: 't', tls }).run('echo', 1)).toBe(1);
     }
@@ -115,7 +118,7 @@ describe('TLS', async () => {
   });
 
   test('a client certificate stands in for a token', async () => {
-    const { address } = await openLocked({ tls: { ca, cert, key } });
+    const { address } = await openGuarded({ tls: { ca, cert, key } });
     expect(await openClient(address, { tls: { ca, cert, key } }).run('echo', 1)).toBe(1);
   });
 
@@ -128,7 +131,7 @@ describe('TLS', async () => {
     ['demands a TLS client certificate', { ca, cert, key }, { ca }],
     ['client certificate that it does not trust', { ca, cert, key }, { ...other, ca }],
   ])('a mismatch is named: %s', async (named, served, tls) => {
-    const { address } = await openLocked({ tls: served });
+    const { address } = await openGuarded({ tls: served });
     expect(await rejection(openClient(address, { tls }).stats())).toMatchObject({
       code: 'UNAVAILABLE',
       message: expect.stringContaining(named),
@@ -150,7 +153,7 @@ describe('TLS', async () => {
 });
 
 test('Push takes its trace from the header, unless it names one itself', async () => {
-  const { queue, address } = await openLocked({});
+  const { queue, address } = await openGuarded({});
   const { call } = protoClient(address);
   const traceparent = `00-${'a'.repeat(32)}-${'b'.repeat(16)}-01`;
   const metadataOf = async (sent: Record<string, string>, metadata = {}) =>

@@ -2,22 +2,29 @@ import { task } from 'millrace';
 import { createClient, MillraceError } from 'millrace/client';
 import { expect, onTestFinished, test, vi } from 'vitest';
 import { z } from 'zod';
-import { Connection } from '#internal/client/connection.js';
 import { connectBackend } from '#internal/client/backend.js';
+import { GatewayConnection } from '#internal/client/connection.js';
 import { echo, gatedTask, openAll, openClient, rejection } from './support.js';
 
 const MIB = 1024 * 1024;
 const range = (length: number) => Array.from({ length }, (_, index) => index);
 
+/** Starts recording the gRPC methods that clients call. Returns the function that lists them. */
 function recordMethods() {
-  const start = vi.spyOn(Connection.prototype, 'start');
+  const start = vi.spyOn(GatewayConnection.prototype, 'start');
   onTestFinished(() => start.mockRestore());
   return () => start.mock.calls.map(([method]) => method);
 }
 
-function facts(error: any): unknown {
+function comparableFields(error: any): unknown {
   const { name, code, message, path, cause } = error;
-  return { name, code, message, path, cause: cause && { stack: cause.stack, ...(facts(cause) as object) } };
+  return {
+    name,
+    code,
+    message,
+    path,
+    cause: cause && { stack: cause.stack, ...(comparableFields(cause) as object) },
+  };
 }
 
 test('every kind of answer equals that of the queue behind the gateway', async () => {
@@ -52,8 +59,10 @@ test('every kind of answer equals that of the queue behind the gateway', async (
   for (const method of ['list', 'stats', 'types', 'schedules']) {
     expect(await client[method](), method).toStrictEqual(await queue[method]());
   }
-  const steady = ({ seenAt: _seenAt, running: _running, ...rest }: any) => rest;
-  expect((await client.workers()).map(steady)).toStrictEqual((await queue.workers()).map(steady));
+  const withoutChangingFields = ({ seenAt: _seenAt, running: _running, ...rest }: any) => rest;
+  expect((await client.workers()).map(withoutChangingFields)).toStrictEqual(
+    (await queue.workers()).map(withoutChangingFields),
+  );
 });
 
 test('errors equal those of the queue behind the gateway', async () => {
@@ -77,7 +86,7 @@ test('errors equal those of the queue behind the gateway', async () => {
   for (const mistake of mistakes) {
     const error = await rejection(mistake(client));
     expect(error).toBeInstanceOf(MillraceError);
-    expect(facts(error)).toEqual(facts(await rejection(mistake(queue))));
+    expect(comparableFields(error)).toEqual(comparableFields(await rejection(mistake(queue))));
   }
 });
 
@@ -93,7 +102,7 @@ test('concurrent calls travel together, and each gets its own answer', async () 
   expect(methods()).toEqual(['PushBatch', 'WaitBatch', 'GetBatch', 'RunBatch']);
 });
 
-test('pushes and runs keep their order over many requests and an asynchronous schema', async () => {
+test('calls of push() and run() keep their order over many requests and an asynchronous schema', async () => {
   const seen: number[] = [];
   const input = z
     .number()

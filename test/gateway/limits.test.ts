@@ -8,7 +8,7 @@ import { gatedTask, openAll, openClient, openGateway, openQueue, protoClient, re
 
 const MIB = 1024 * 1024;
 
-test('waits past the limit are refused, a refused run is not stored, and places come free', async () => {
+test('waits past the limit are refused until others end, and a refused run() stores no task', async () => {
   const { gated, open } = gatedTask();
   const queue = await openQueue({ tasks: [gated] });
   const client = openClient((await openGateway(queue, 0, { limits: { waits: 2 } })).address);
@@ -58,7 +58,7 @@ test('a watcher that stops reading is ended, and what it missed is not kept', as
 
   const before = memory();
   let peak = 0;
-  // 120 MiB of records pass, and only the watcher could keep them.
+  // The loop creates and deletes 120 MiB of records. Only the stalled watcher could keep them in memory.
   for (const round of range(16)) {
     await Promise.all(
       range(500).map(async (n) => {

@@ -4,7 +4,7 @@ import { range } from '../support/tasks.js';
 import { ownRedis } from '../support/use-redis.js';
 import { openHttp, openQueue, rejection, runScript } from './support.js';
 
-test('counts outcomes, and times waits and runs', async () => {
+test('counts outcomes, and times waits and attempts', async () => {
   const queue = await openQueue();
   await queue.register(task({ name: 'slow', timeout: 1, run: () => new Promise(() => {}) }));
   const { scrape } = await openHttp(queue);
@@ -95,7 +95,7 @@ test('prom-client loads with startHttp, and its default registry stays empty', a
   expect(outcome).toEqual({ code: 0, stdout: 'false\ntrue []\n', stderr: '' });
 });
 
-test('/backlog is one number for an autoscaler: the tasks that want a worker now', async () => {
+test('/backlog is one number for an autoscaler: the tasks that need a worker now', async () => {
   const queue = await openQueue();
   const { get, statusAt } = await openHttp(queue, { readToken: 'read' });
   await queue.pause({ type: 'paused' });

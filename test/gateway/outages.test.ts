@@ -3,7 +3,10 @@ import { freePort } from '../support/ports.js';
 import { ownRedis } from '../support/use-redis.js';
 import { gatedTask, openAll, openClient, openGateway, openQueue, openRelay, rejection } from './support.js';
 
-/** Calls of every kind, with more pushes than one request holds. They must all fail within the promised 10 s. */
+/**
+ * Makes calls of every kind, with more pushes than one request holds, and returns their errors. All of the calls must
+ * fail within the 10 s that the client promises.
+ */
 async function failuresOf(client: any) {
   const startedAt = performance.now();
   const errors = await Promise.all(
@@ -51,7 +54,7 @@ describe('calls fail in time and name the address', () => {
     expectUnavailable(await failuresOf(client), relay.address);
   });
 
-  test('of Redis, when that is what is away', async () => {
+  test('of Redis, when the gateway cannot reach Redis', async () => {
     const redis = await ownRedis();
     const { client } = await openAll({ url: redis.url, tasks: [] });
     await client.stats();
@@ -61,7 +64,7 @@ describe('calls fail in time and name the address', () => {
 });
 
 describe('a lost reply', () => {
-  async function openLossy(options?: object) {
+  async function openWithLostReplies(options?: object) {
     const all = await openAll(options);
     const relay = await openRelay(all.gateway.address);
     const client = openClient(relay.address);
@@ -71,7 +74,7 @@ describe('a lost reply', () => {
   }
 
   test('to a push makes the client resend it under the same id', async () => {
-    const { queue, client, relay, backend } = await openLossy();
+    const { queue, client, relay, backend } = await openWithLostReplies();
     const push = vi.spyOn(backend, 'push');
     const pushing = client.push('unserved', 1);
     await expect.poll(() => queue.stats()).toMatchObject({ queued: 1 });
@@ -81,8 +84,8 @@ describe('a lost reply', () => {
     expect(await queue.stats()).toMatchObject({ queued: 1 });
   });
 
-  test('to a run does not run it twice', async () => {
-    const { queue, client, relay } = await openLossy();
+  test('to run() does not run the task twice', async () => {
+    const { queue, client, relay } = await openWithLostReplies();
     const running = client.run('echo', 'once');
     await expect.poll(() => queue.stats()).toMatchObject({ succeeded: 1 });
     relay.cut();
@@ -91,7 +94,7 @@ describe('a lost reply', () => {
   });
 
   test('to a cancel is reported, since a second answer would be wrong', async () => {
-    const { queue, client, relay } = await openLossy();
+    const { queue, client, relay } = await openWithLostReplies();
     const { id } = await queue.push('unserved');
     const failure = rejection(client.cancel(id));
     await expect.poll(() => queue.get(id)).toMatchObject({ state: 'cancelled' });
@@ -147,7 +150,7 @@ describe('waits and watches carry on', () => {
   });
 });
 
-test('no run is lost or repeated while gateways come and go', async () => {
+test('no task is lost or repeated while gateways come and go', async () => {
   const queue = await openQueue();
   const ports = [await freePort(), await freePort()];
   const gateways = await Promise.all(ports.map((port) => openGateway(queue, port)));

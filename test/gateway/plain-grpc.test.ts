@@ -55,7 +55,7 @@ describe('a client made from proto/ alone', () => {
     expect(task.run_at - task.created_at).toBe(options.delay_ms);
   });
 
-  test('has each group of a batch judged by itself', async () => {
+  test('has each group of a batch accepted or refused by itself', async () => {
     const { call, queue } = await openPlain();
     const good = (id: string) => ({ type: 'echo', id });
     const groups = [
@@ -68,7 +68,7 @@ describe('a client made from proto/ alone', () => {
     expect(await queue.get('b')).toBeUndefined();
   });
 
-  test('receives large endings in messages that fit its default limit', async () => {
+  test('receives large results in messages that fit its default limit', async () => {
     const { stub, queue } = await openPlain();
     const handles = await queue.pushMany('echo', Array(8).fill('字'.repeat(400_000)));
     await Promise.all(handles.map((handle: any) => handle.result()));

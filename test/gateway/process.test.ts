@@ -6,8 +6,8 @@ import { expect, onTestFinished, test } from 'vitest';
 import { freePort } from '../support/ports.js';
 import { openAll, openRelay, ROOT, runScript } from './support.js';
 
-/** Every file that `entry` can load, at once or later. */
-async function filesBehind(entry: string) {
+/** Lists every file that `entry` can load, by static or dynamic imports. */
+async function filesLoadedBy(entry: string) {
   const { metafile } = await build({
     entryPoints: [entry],
     absWorkingDir: ROOT,
@@ -21,15 +21,15 @@ async function filesBehind(entry: string) {
 }
 
 test('the client holds no engine, server or Redis code', async () => {
-  const files = await filesBehind('dist/src/client/index.js');
+  const files = await filesLoadedBy('dist/src/client/index.js');
   expect(files).toContain('dist/src/client/connection.js');
   expect(
-    files.filter((file) => /bullmq|ioredis|hono|^dist\/(?!src\/(client|core|wire)\/)/.test(file)),
+    files.filter((file) => /bullmq|ioredis|hono|^dist\/(?!src\/(client|util|model|api|wire)\/)/.test(file)),
   ).toEqual([]);
 });
 
 test('the HTTP server holds no gRPC', async () => {
-  const files = await filesBehind('dist/src/server/http.js');
+  const files = await filesLoadedBy('dist/src/server/http/http-server.js');
   expect(files.filter((file) => /grpc|protobuf/.test(file))).toEqual([]);
 });
 

@@ -26,8 +26,8 @@ const inputsOf = (tasks: any[]) => tasks.map((task) => JSON.parse(task.input_jso
 
 describe.each(['local', 'redis'])('%s', (mode) => {
   async function open(declared: object = {}, options: object = {}) {
-    const place = mode === 'redis' ? { url: redis.url, namespace: randomUUID() } : {};
-    const queue = await openQueue({ tasks: [], ...place, ...options });
+    const redisOptions = mode === 'redis' ? { url: redis.url, namespace: randomUUID() } : {};
+    const queue = await openQueue({ tasks: [], ...redisOptions, ...options });
     const { address } = await openGateway(queue);
     return { queue, address, worker: await remoteWorker(address, { type: 'far', ...declared }) };
   }
@@ -43,7 +43,7 @@ describe.each(['local', 'redis'])('%s', (mode) => {
     expect((await rejection(worker.lease())).code).toBe(status.NOT_FOUND);
   });
 
-  test('an open poll gets a push, and notes and output reach the record untouched', async () => {
+  test('an open poll gets a push, and progress, logs and output reach the record untouched', async () => {
     const { queue, worker, address } = await open();
     const { scrape } = await openHttp(queue);
     const { call } = protoClient(address);
@@ -94,7 +94,7 @@ describe.each(['local', 'redis'])('%s', (mode) => {
     expect(await Promise.all(handles.map(results))).toEqual([range(20), range(20)]);
   });
 
-  test("retries follow the type's policy, the push's before it, and the worker's advice", async () => {
+  test("retries follow the type's policy, unless the push or the worker says otherwise", async () => {
     const { queue, worker } = await open({ retry: { attempts: 2, delay_ms: 0 } });
     const after = async (outcomes: object[], options = {}) => {
       const { id } = await queue.push('far', null, options);
@@ -133,7 +133,7 @@ describe.each(['local', 'redis'])('%s', (mode) => {
     expect((await worker.next()).timeout_ms).toBe(3_600_000);
   });
 
-  test('an open renewal hears of a cancellation, which frees the cap', async () => {
+  test('an open renewal reports a cancellation, which frees room under the concurrency limit', async () => {
     const { queue, worker } = await open({ concurrency: 1 }, { lease: '1h' });
     const [first] = await queue.pushMany('far', [1, 2, 3]);
     const tasks = await worker.lease({ max_tasks: 3 });
@@ -260,7 +260,7 @@ test('every call needs the full token', async () => {
   }
 });
 
-test.each(['gateway', 'queue'] as const)('closing the %s sends an open poll away', async (which) => {
+test.each(['gateway', 'queue'] as const)('closing the %s interrupts an open poll', async (which) => {
   const queue = await openQueue();
   const gateway = await openGateway(queue);
   const worker = await remoteWorker(gateway.address, { type: 'far' });
@@ -286,20 +286,20 @@ test('a task that is claimed for a caller who has left is handed back', async ()
 });
 
 test('a task leased through a gateway that is then killed is renewed and settled through another', async () => {
-  const place = { url: redis.url, namespace: randomUUID() };
-  const doomed = startScript(`
+  const redisOptions = { url: redis.url, namespace: randomUUID() };
+  const gatewayProcess = startScript(`
     import { createQueue } from 'millrace';
     import { startGateway } from 'millrace/server';
-    console.log((await startGateway(await createQueue(${JSON.stringify(place)}), { listen: 0 })).address);
+    console.log((await startGateway(await createQueue(${JSON.stringify(redisOptions)}), { listen: 0 })).address);
   `);
-  const queue = await openQueue({ tasks: [], ...place });
-  const [printed] = await once(doomed.stdout, 'data');
+  const queue = await openQueue({ tasks: [], ...redisOptions });
+  const [printed] = await once(gatewayProcess.stdout, 'data');
   const declared = { type: 'far', concurrency: 1, retry: { attempts: 2, delay_ms: 0 } };
   const worker = await remoteWorker(String(printed).trim(), declared);
   const handle = await queue.push('far');
   const task = await worker.next();
-  doomed.kill('SIGKILL');
-  await once(doomed, 'close');
+  gatewayProcess.kill('SIGKILL');
+  await once(gatewayProcess, 'close');
 
   worker.at((await openGateway(queue)).address);
   expect([await worker.renew(task), await worker.settle(task, failing())]).toEqual(['held', 'recorded']);

@@ -3,7 +3,7 @@ import { connect } from 'node:net';
 import { status } from '@grpc/grpc-js';
 import { startGateway, startHttp } from 'millrace/server';
 import { expect, onTestFinished, test, vi } from 'vitest';
-import { deferred } from '#internal/core/async.js';
+import { deferred } from '#internal/util/async.js';
 import { ownRedis } from '../support/use-redis.js';
 import { gatedTask, openAll, openGateway, openHttp, openQueue, protoClient, rejection } from './support.js';
 
@@ -45,16 +45,16 @@ test('health follows Redis, while the process counts as alive', async () => {
   const queue = await openQueue({ url: redis.url, tasks: [] });
   const { call } = healthClient((await openGateway(queue)).address);
   const { statusAt } = await openHttp(queue);
-  const report = async () => [
+  const readHealth = async () => [
     (await call('Check', {})).status,
     await statusAt('/readyz'),
     await statusAt('/healthz'),
   ];
-  await expect.poll(report).toEqual(['SERVING', 200, 200]);
+  await expect.poll(readHealth).toEqual(['SERVING', 200, 200]);
   await redis.kill();
-  await expect.poll(report).toEqual(['NOT_SERVING', 503, 200]);
+  await expect.poll(readHealth).toEqual(['NOT_SERVING', 503, 200]);
   await redis.start();
-  await expect.poll(report).toEqual(['SERVING', 200, 200]);
+  await expect.poll(readHealth).toEqual(['SERVING', 200, 200]);
 });
 
 test('health knows its services, and tells its watchers of a shutdown', async () => {
@@ -65,9 +65,9 @@ test('health knows its services, and tells its watchers of a shutdown', async ()
   expect((await rejection(call('Check', { service: 'other' }))).code).toBe(status.NOT_FOUND);
   const stream = stub.Watch({ service });
   await once(stream, 'readable');
-  const told = stream.toArray();
+  const statuses = stream.toArray();
   await gateway.close();
-  expect(await told).toEqual([{ status: 'SERVING' }, { status: 'NOT_SERVING' }]);
+  expect(await statuses).toEqual([{ status: 'SERVING' }, { status: 'NOT_SERVING' }]);
 });
 
 test('a queue that drains is alive and not ready, and its gateway takes no push', async () => {
@@ -86,14 +86,12 @@ test('a queue that drains is alive and not ready, and its gateway takes no push'
   await closing;
 });
 
-test('close sends waits away, answers the calls under way and leaves the queue open', async () => {
+test('close interrupts waits, answers the calls in progress and leaves the queue open', async () => {
   const { queue, gateway, backend } = await openAll();
   const { call } = protoClient(gateway.address);
   const slow = deferred<[]>();
-  const [wait, workers] = [
-    vi.spyOn(backend, 'wait'),
-    vi.spyOn(backend, 'workers').mockReturnValue(slow.promise),
-  ];
+  const wait = vi.spyOn(backend, 'wait');
+  const workers = vi.spyOn(backend, 'workers').mockReturnValue(slow.promise);
   const waiting = rejection(call('Wait', await call('Push', { type: 'unserved' })));
   const listing = call('ListWorkers', {});
   await expect.poll(() => [wait.mock.calls.length, workers.mock.calls.length]).toEqual([1, 1]);
@@ -131,7 +129,7 @@ test('close is not held up by a silent peer or a watcher that has stopped readin
   expect((await openGateway(queue, gateway.address)).address).toBe(gateway.address);
 });
 
-test("a fault of the gateway's own is logged and not shown to the caller", async () => {
+test('an unexpected error in the gateway is logged and not shown to the caller', async () => {
   const logger = { debug() {}, info() {}, warn() {}, error: vi.fn() };
   const { client, backend } = await openAll({ logger });
   vi.spyOn(backend, 'stats').mockRejectedValueOnce(new TypeError('inner detail'));

@@ -11,8 +11,8 @@ const error = { name: 'KeyError', message: 'no' };
 describe.each(['local', 'redis'])('%s', (mode) => {
   /** Opens a gateway with a remote worker that holds the leases of `count` tasks. */
   async function openWithLeases(count: number) {
-    const place = mode === 'redis' ? { url: redis.url, namespace: randomUUID() } : {};
-    const queue = await openQueue({ tasks: [], ...place });
+    const redisOptions = mode === 'redis' ? { url: redis.url, namespace: randomUUID() } : {};
+    const queue = await openQueue({ tasks: [], ...redisOptions });
     const worker = await remoteWorker((await openGateway(queue)).address, { type: 'far' });
     await queue.pushMany('far', range(count));
     const tasks: any[] = [];
@@ -22,7 +22,7 @@ describe.each(['local', 'redis'])('%s', (mode) => {
     return { queue, worker, tasks, settle };
   }
 
-  test('each settlement has its own outcome, and its status in the same place', async () => {
+  test('each attempt gets its own outcome, and the statuses come in the order of the request', async () => {
     const { queue, worker, tasks, settle } = await openWithLeases(5);
     const [done, cancelled, failed, settled, handedBack] = tasks;
     await queue.cancel(cancelled.id);
@@ -50,7 +50,7 @@ describe.each(['local', 'redis'])('%s', (mode) => {
     expect(outputs).toEqual(tasks.map(({ input_json }) => Number(input_json)));
   });
 
-  test('a wrong settlement refuses the call with its path, and none is applied', async () => {
+  test('one invalid outcome refuses the call with its path, and no outcome is recorded', async () => {
     const { worker, tasks, settle } = await openWithLeases(2);
     const good = { lease: tasks[0].lease, output_json: '1' };
     const { lease } = tasks[1];

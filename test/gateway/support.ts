@@ -1,3 +1,5 @@
+// Opens queues, gateways, HTTP servers and clients for tests. Each of them is closed when its test ends.
+
 import { spawn } from 'node:child_process';
 import { once } from 'node:events';
 import { connect, createServer, type AddressInfo, type Socket } from 'node:net';
@@ -9,9 +11,9 @@ import { createClient } from 'millrace/client';
 import { startGateway, startHttp } from 'millrace/server';
 import { onTestFinished } from 'vitest';
 import { z } from 'zod';
-import { deferred } from '#internal/core/async.js';
-import { silentLogger } from '#internal/core/logger.js';
 import { internalsOf } from '#internal/create-queue.js';
+import { deferred } from '#internal/util/async.js';
+import { silentLogger } from '#internal/util/logger.js';
 
 export const ROOT = fileURLToPath(new URL('../..', import.meta.url));
 
@@ -29,7 +31,7 @@ export const fail = task({
   },
 });
 
-/** A task that ends once `open` is called. */
+/** Returns a task whose handler does not finish until `open` is called. */
 export function gatedTask() {
   const gate = deferred();
   const gated = task({ name: 'gated', run: (input: unknown) => gate.promise.then(() => input) });
@@ -53,7 +55,7 @@ export async function openHttp(queue: object, options: object = {}) {
   onTestFinished(() => http.close());
   const get = (path: string, headers = {}) => fetch(`http://${http.address}${path}`, { headers });
   const statusAt = async (path: string, headers = {}) => (await get(path, headers)).status;
-  /** The values of `/metrics`, by series without its `millrace_` prefix. */
+  /** Reads `/metrics`. Each key is the name of a series with its labels, without the `millrace_` prefix. */
   const scrape = async (): Promise<Record<string, number>> => {
     const samples = (await (await get('/metrics')).text()).matchAll(/^millrace_(.+) (\S+)$/gm);
     return Object.fromEntries(Array.from(samples, ([, series, value]) => [series, Number(value)]));
@@ -67,14 +69,14 @@ export function openClient(address: string | string[], options: object = {}): an
   return client;
 }
 
-/** A local queue, a gateway in front of it and a client of that. */
+/** Opens a queue, a gateway that serves it, and a client of that gateway. */
 export async function openAll(options: object = {}) {
   const queue = await openQueue(options);
   const gateway = await openGateway(queue);
   return { queue, gateway, client: openClient(gateway.address), backend: internalsOf(queue).backend };
 }
 
-/** A client as another language would make it: from a .proto file, with none of our code. */
+/** Makes a client as a program in another language would: from a .proto file, with none of Millrace's code. */
 export function protoClient(
   address: string,
   file = 'proto/millrace/v1/queue.proto',
@@ -99,18 +101,18 @@ export function protoClient(
   return { stub, call };
 }
 
-/** A remote worker that has announced these types. Its calls go to `address` unless moved with `at`. */
+/** Announces a remote worker with these types. Its calls go to `address`, until `at` names another gateway. */
 export async function remoteWorker(address: string, ...types: object[]) {
-  const dial = (to: string) =>
+  const connectTo = (to: string) =>
     protoClient(to, 'proto/millrace/v1/worker.proto', 'millrace.v1.WorkerService').call;
-  let call = dial(address);
+  let call = connectTo(address);
   const { worker_id } = await call('Announce', { types, host: 'far', pid: 7, concurrency: 2 });
   const lease = async (request: object = {}, options: object = {}): Promise<any[]> =>
     (await call('Lease', { worker_id, ...request }, options)).tasks;
   return {
     id: worker_id,
     call: (method: string, request: object, options?: object) => call(method, request, options),
-    at: (other: string) => void (call = dial(other)),
+    at: (other: string) => void (call = connectTo(other)),
     lease,
     next: async () => (await lease({ wait_ms: 30_000 }))[0],
     renew: async ({ lease }: any, wait_ms = 0) =>
@@ -124,6 +126,7 @@ export function headers(values: Record<string, string>) {
   return Metadata.fromHttp2Headers(values);
 }
 
+/** Resolves with the error of a promise that is expected to reject. */
 export function rejection(promise: Promise<unknown>): Promise<any> {
   return promise.then(
     (value) => Promise.reject(new Error(`Expected a rejection, got ${JSON.stringify(value)}`)),
@@ -131,27 +134,27 @@ export function rejection(promise: Promise<unknown>): Promise<any> {
   );
 }
 
-/** Stands between a client and a gateway, to make the faults of a network. */
+/** Opens a TCP proxy in front of the gateway at `target`, with which a test can simulate network faults. */
 export async function openRelay(target: string) {
   const sockets = new Set<Socket>();
-  let frozen = false;
-  let muted = false;
-  const server = createServer({ noDelay: true }, (near) => {
-    const far = connect({ port: Number(target.split(':')[1]), host: '127.0.0.1', noDelay: true });
-    near.on('data', (data) => frozen || far.write(data));
-    far.on('data', (data) => frozen || muted || near.write(data));
+  let isFrozen = false;
+  let isLosingReplies = false;
+  const server = createServer({ noDelay: true }, (clientSocket) => {
+    const gatewaySocket = connect({ port: Number(target.split(':')[1]), host: '127.0.0.1', noDelay: true });
+    clientSocket.on('data', (data) => isFrozen || gatewaySocket.write(data));
+    gatewaySocket.on('data', (data) => isFrozen || isLosingReplies || clientSocket.write(data));
     for (const [socket, other] of [
-      [near, far],
-      [far, near],
+      [clientSocket, gatewaySocket],
+      [gatewaySocket, clientSocket],
     ] as const) {
       sockets.add(socket);
-      socket.on('error', () => {}).on('close', () => frozen || other.destroy());
+      socket.on('error', () => {}).on('close', () => isFrozen || other.destroy());
     }
   });
   await once(server.listen(0, '127.0.0.1'), 'listening');
   const cut = () => {
     for (const socket of sockets) socket.destroy();
-    frozen = muted = false;
+    isFrozen = isLosingReplies = false;
   };
   onTestFinished(() => {
     server.close();
@@ -159,23 +162,23 @@ export async function openRelay(target: string) {
   });
   return {
     address: `127.0.0.1:${(server.address() as AddressInfo).port}`,
-    /** Accepts connections and passes nothing on, like a stopped process. */
-    freeze: () => void (frozen = true),
-    /** Passes requests on and loses the replies. */
-    loseReplies: () => void (muted = true),
-    /** Drops every connection. New ones work. */
+    /** Makes the proxy accept connections but pass nothing on, so that the gateway looks like a stopped process. */
+    freeze: () => void (isFrozen = true),
+    /** Makes the proxy pass requests on and discard the replies. */
+    loseReplies: () => void (isLosingReplies = true),
+    /** Drops every open connection and ends the simulated fault, so that new connections work. */
     cut,
   };
 }
 
-/** Starts an ES module in a process of its own. */
+/** Starts `source` as an ES module in a process of its own. */
 export function startScript(source: string, cwd = ROOT) {
   const child = spawn(process.execPath, ['--input-type=module', '--eval', source], { cwd });
   onTestFinished(() => void child.kill('SIGKILL'));
   return child;
 }
 
-/** Resolves once the process has exited by itself. */
+/** Runs `source` as `startScript` does. Resolves with the exit code and output once the process exits by itself. */
 export async function runScript(source: string, cwd = ROOT) {
   const child = startScript(source, cwd);
   const output = { stdout: '', stderr: '' };

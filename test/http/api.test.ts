@@ -19,11 +19,11 @@ const typed = task({
 const APPROVAL = 'name: approval\nnodes:\n  twice: { task: double }\n  ask: { wait: ok, needs: twice }\n';
 
 describe.each(['local', 'redis'])('%s', (mode) => {
-  const where = () => (mode === 'redis' ? { url: redis.url, namespace: randomUUID() } : {});
+  const backendOptions = () => (mode === 'redis' ? { url: redis.url, namespace: randomUUID() } : {});
 
   test('a task is pushed, awaited, listed, retried, cancelled and deleted', async () => {
     const slow = gated();
-    const { ok, api, queue } = await openApi({ ...where(), tasks: [double, fail, slow.task] });
+    const { ok, api, queue } = await openApi({ ...backendOptions(), tasks: [double, fail, slow.task] });
     const { id } = await ok('POST /tasks', { type: 'double', input: 4, priority: 2, metadata: { a: 'b' } });
     expect(await ok(`GET /tasks/${id}?wait=10s`)).toEqual({
       ...(await queue.get(id)),
@@ -52,7 +52,7 @@ describe.each(['local', 'redis'])('%s', (mode) => {
   });
 
   test('a batch keeps its order through the pages of a list, and a type can be paused', async () => {
-    const { ok } = await openApi({ ...where(), tasks: [typed] });
+    const { ok } = await openApi({ ...backendOptions(), tasks: [typed] });
     await ok('POST /types/typed/pause');
     const { ids } = await ok('POST /tasks/batch', {
       tasks: range(5).map((n) => ({ type: 'typed', input: { n } })),
@@ -74,7 +74,7 @@ describe.each(['local', 'redis'])('%s', (mode) => {
   });
 
   test('an id may hold any text', async () => {
-    const { ok } = await openApi(where());
+    const { ok } = await openApi(backendOptions());
     for (const id of [
       '00123',
       'a:b',
@@ -95,7 +95,7 @@ describe.each(['local', 'redis'])('%s', (mode) => {
   });
 
   test('a flow is published, run, paused, signalled and drawn, and a run keeps its graph', async () => {
-    const { ok } = await openApi({ ...where(), tasks: [double] });
+    const { ok } = await openApi({ ...backendOptions(), tasks: [double] });
     expect(await ok('POST /flows', { definition: APPROVAL })).toEqual({
       name: 'approval',
       version: 1,
@@ -121,9 +121,9 @@ describe.each(['local', 'redis'])('%s', (mode) => {
   });
 
   test('a draft is checked and run with its sub-flows, and nothing is published', async () => {
-    const shared = where();
+    const shared = backendOptions();
     const { ok, api, queue } = await openApi({ ...shared, tasks: mode === 'local' ? [double] : [] });
-    // Another process must find the definition that only the run holds.
+    // On Redis, a second queue runs the tasks. It must find the draft's definition, which is stored only with the run.
     if (mode === 'redis') await openQueue({ ...shared, tasks: [double] });
     await queue.publish({ name: 'inner', nodes: { a: { task: 'double' } } });
     const definition =
@@ -155,7 +155,7 @@ describe.each(['local', 'redis'])('%s', (mode) => {
   });
 
   test('schedules and shared values', async () => {
-    const { ok, api, queue } = await openApi({ ...where(), tasks: [double] });
+    const { ok, api, queue } = await openApi({ ...backendOptions(), tasks: [double] });
     const { nextRunAt } = await ok('PUT /schedules/a%2Fb', {
       type: 'double',
       input: 3,
@@ -184,7 +184,7 @@ describe.each(['local', 'redis'])('%s', (mode) => {
   });
 
   test('a worker leases, renews, reports and settles, and long integers keep their digits', async () => {
-    const { ok, api } = await openApi(where());
+    const { ok, api } = await openApi(backendOptions());
     const worker = (
       await ok('POST /workers', {
         types: [{ type: 'far', retry: 2, inputSchema: { type: 'object' } }],
@@ -214,8 +214,8 @@ describe.each(['local', 'redis'])('%s', (mode) => {
     expect((await ok('GET /workers')).items).toEqual([]);
   });
 
-  test('a batch of settlements is checked whole, and each output keeps its digits', async () => {
-    const { ok, api } = await openApi(where());
+  test('a batch of outcomes is checked whole, and each output keeps its digits', async () => {
+    const { ok, api } = await openApi(backendOptions());
     const { id: worker } = await ok('POST /workers', { types: [{ type: 'far' }] });
     const leases = [];
     for (const id of ['a', 'b']) {
@@ -242,7 +242,7 @@ describe.each(['local', 'redis'])('%s', (mode) => {
   test('events follow one task to its end, or a type until the caller leaves', async () => {
     const slow = gated();
     const { url, ok, queue, api } = await openApi(
-      { ...where(), tasks: [slow.task] },
+      { ...backendOptions(), tasks: [slow.task] },
       { limits: { watches: 2 } },
     );
     const ofType = eventsIn(await fetch(`${url}/api/v1/events?type=${slow.task.name}`));
@@ -259,17 +259,17 @@ describe.each(['local', 'redis'])('%s', (mode) => {
     const states = [];
     for await (const { data } of ofType) if (states.push(data.state) === 3) break;
     expect(states).toEqual(['queued', 'running', 'succeeded']);
-    // Both places come free again.
-    const opens = async () => {
+    // Both watches have ended, so the limit must allow two new ones.
+    const openTwoWatches = async () => {
       const responses = await Promise.all(range(2).map(() => fetch(`${url}/api/v1/events`)));
       await Promise.all(responses.map(({ body }) => body!.cancel()));
       return responses.map(({ status }) => status);
     };
-    await expect.poll(opens).toEqual([200, 200]);
+    await expect.poll(openTwoWatches).toEqual([200, 200]);
   });
 
   test('the activity adds up what every process has done', async () => {
-    const shared = { ...where(), tasks: [double, fail] };
+    const shared = { ...backendOptions(), tasks: [double, fail] };
     const { ok, queue } = await openApi(shared);
     const other = mode === 'redis' ? await openQueue(shared) : queue;
     await Promise.allSettled([
@@ -329,7 +329,7 @@ test.each(
     ['PUT /stats', undefined, 405, '/stats takes GET'],
     ['GET /nothing', undefined, 404, 'There is no such route'],
   ].map((row) => [row[3], ...row] as any),
-)('a wrong request is told: %s', async (_title, line, body, status, cause) => {
+)('a wrong request is refused with: %s', async (_title, line, body, status, cause) => {
   const { api, queue } = await openApi({ tasks: [typed], maxValueBytes: 1024 });
   const answer = await api(line, body, { connection: 'keep-alive' });
   expect(answer).toMatchObject({

@@ -10,7 +10,7 @@ import { openApi, send } from './support.js';
 
 const bearer = (token: string) => ({ authorization: `Bearer ${token}` });
 
-test('every route needs a token, and a read-only one passes for GET alone', async () => {
+test('every route needs a token, and a read-only token allows only GET', async () => {
   const { api, http } = await openApi({}, { token: 'full-token', readToken: 'read-token' });
   const { paths } = (await send(http.address, { path: '/api/v1/openapi.json' })).body;
   const lines = Object.entries<object>(paths).flatMap(([path, methods]) =>
@@ -58,7 +58,7 @@ describe('without a token', () => {
     expect(reading.headers).not.toHaveProperty('access-control-allow-origin');
   });
 
-  test("a form's body is refused, metrics are kept from a rebound name, and no other machine is let in by mistake", async () => {
+  test("a form's body, a rebound name at /metrics and an exposed address are all refused", async () => {
     const { api, http, queue } = await openApi();
     expect((await api('POST /tasks', { type: 'x' }, { 'content-type': 'text/plain' })).status).toBe(415);
     expect(
@@ -68,7 +68,7 @@ describe('without a token', () => {
   });
 });
 
-test('the page comes with a strict policy, nothing else is served from its folder, and a worker has none of it', async () => {
+test('the dashboard has a strict policy, serves only its own files, and is absent with api: false', async () => {
   const { http } = await openApi();
   const page = await send(http.address, { path: '/' });
   expect(page.headers['content-security-policy']).toMatch(
@@ -83,12 +83,12 @@ test('the page comes with a strict policy, nothing else is served from its folde
     expect((await send(worker.http.address, { path })).status).toBe(404);
 });
 
-test('with an authority, the API needs a client certificate and the health checks do not', async () => {
+test('with a certificate authority, the API needs a client certificate and the health checks do not', async () => {
   const { ca, cert, key } = await makeCertificates();
   const { http } = await openApi({}, { tls: { ca, cert, key } });
-  const statusOf = async (path: string, shown = {}) => {
+  const statusOf = async (path: string, clientTls = {}) => {
     const [response] = await once(
-      get(`https://${http.address}${path}`, { ca, agent: false, ...shown }),
+      get(`https://${http.address}${path}`, { ca, agent: false, ...clientTls }),
       'response',
     );
     return response.resume().statusCode;
@@ -97,13 +97,13 @@ test('with an authority, the API needs a client certificate and the health check
   const asked = [
     statusOf('/healthz'),
     statusOf('/metrics'),
-    ...[{}, foreign, { cert, key }].map((shown) => statusOf('/api/v1/stats', shown)),
+    ...[{}, foreign, { cert, key }].map((clientTls) => statusOf('/api/v1/stats', clientTls)),
   ];
   expect(await Promise.all(asked)).toEqual([200, 401, 401, 401, 200]);
 });
 
 describe('the handler', () => {
-  async function serving(listener: RequestListener) {
+  async function listenWith(listener: RequestListener) {
     const server = createServer(listener).listen(0, '127.0.0.1');
     await once(server, 'listening');
     onTestFinished(() => void server.close());
@@ -119,7 +119,7 @@ describe('the handler', () => {
     ],
   ])('is mounted under a prefix in %s', async (_server, mount) => {
     const queue = await openQueue();
-    const address = await serving(mount(queue));
+    const address = await listenWith(mount(queue));
     const push = {
       method: 'POST',
       path: '/admin/queue/api/v1/tasks',

@@ -1,3 +1,5 @@
+// Calls the HTTP API for tests, and checks each answer against the server's own OpenAPI document.
+
 import { request, type RequestOptions } from 'node:http';
 import Ajv from 'ajv';
 import type { QueueOptions } from 'millrace';
@@ -5,7 +7,7 @@ import { startHttp, type HttpServerOptions } from 'millrace/server';
 import { expect, onTestFinished } from 'vitest';
 import { openQueue } from '../support/modes.js';
 
-/** Sends exactly what it is given, where `fetch` would mend the path and refuse a Host. */
+/** Sends a request exactly as it is given. `fetch` would normalize the path and would not send a custom Host. */
 export function send(address: string, options: RequestOptions, body?: string | Buffer) {
   return new Promise<{ status: number; headers: any; text: string; body: any }>((resolve, reject) => {
     const [host, port] = address.split(':');
@@ -23,13 +25,18 @@ export function send(address: string, options: RequestOptions, body?: string | B
   });
 }
 
-let described: { document: any; ajv: Ajv.Ajv } | undefined;
+let cachedDocument: { document: any; ajv: Ajv.Ajv } | undefined;
 
-/** The schemas allow further fields, so that a client outlives additions. Here none may go undescribed. */
-function closed(schema: any): any {
+/**
+ * Returns a copy of a schema that rejects unknown fields. The published schemas allow them, so that a client keeps
+ * working when a field is added. The tests reject them, so that no field goes undocumented.
+ */
+function forbidExtraFields(schema: any): any {
   if (typeof schema !== 'object' || schema === null) return schema;
-  if (Array.isArray(schema)) return schema.map(closed);
-  const copy = Object.fromEntries(Object.entries(schema).map(([key, value]) => [key, closed(value)]));
+  if (Array.isArray(schema)) return schema.map(forbidExtraFields);
+  const copy = Object.fromEntries(
+    Object.entries(schema).map(([key, value]) => [key, forbidExtraFields(value)]),
+  );
   return schema.type === 'object' && schema.properties ? { additionalProperties: false, ...copy } : copy;
 }
 
@@ -39,15 +46,15 @@ async function expectAsDescribed(
   path: string,
   answer: { status: number; body: any },
 ) {
-  if (!described) {
-    const document = closed((await send(address, { path: '/api/v1/openapi.json' })).body);
-    described = { document, ajv: new Ajv().addSchema({ components: document.components }, 'api') };
+  if (!cachedDocument) {
+    const document = forbidExtraFields((await send(address, { path: '/api/v1/openapi.json' })).body);
+    cachedDocument = { document, ajv: new Ajv().addSchema({ components: document.components }, 'api') };
   }
-  const { document, ajv } = described;
-  const fits = (template: string) =>
+  const { document, ajv } = cachedDocument;
+  const matchesPath = (template: string) =>
     new RegExp(`^${template.replace(/\{\w+\}/g, '[^/]+')}(\\?|$)`).test(path);
   const operation = Object.keys(document.paths)
-    .filter(fits)
+    .filter(matchesPath)
     .map((template) => document.paths[template][method.toLowerCase()])
     .find(Boolean);
   const response =
@@ -58,7 +65,10 @@ async function expectAsDescribed(
   expect(check(answer.body) ? [] : check.errors, `${method} ${path}`).toEqual([]);
 }
 
-/** A queue behind its HTTP server. Every answer of `api` is held against the OpenAPI document. */
+/**
+ * Opens a queue and its HTTP server. `api` makes a call such as `GET /stats`, and checks the answer against the
+ * OpenAPI document. `ok` also expects a success, and returns only the body.
+ */
 export async function openApi(queueOptions: QueueOptions = {}, options: Partial<HttpServerOptions> = {}) {
   const queue = await openQueue(queueOptions);
   const http = await startHttp(queue, { listen: 0, ...options });
@@ -82,6 +92,7 @@ export async function openApi(queueOptions: QueueOptions = {}, options: Partial<
   return { queue, http, api, ok, url: `http://${http.address}` };
 }
 
+/** Yields the server-sent events of a response, with their data parsed. */
 export async function* eventsIn(response: Response) {
   let rest = '';
   for await (const text of response.body!.pipeThrough(new TextDecoderStream())) {

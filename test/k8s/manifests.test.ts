@@ -58,7 +58,8 @@ test('every object fits its schema and the restricted standard, and pods are pro
 
 test('deploy/k8s is what the command prints', async () => {
   const folder = join(ROOT, 'deploy/k8s');
-  // From elsewhere, since a path in an image must not take on the folder of the settings.
+  // The command runs in another folder, to show that a path inside an image does not get the settings' folder put
+  // before it.
   const args = ['manifests', '--config', join(folder, 'millrace.yaml')];
   const printed = await stdoutOf(millrace(args, { env: withoutCluster() }));
   expect(

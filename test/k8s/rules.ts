@@ -45,7 +45,7 @@ export function admit(object: any) {
   if (violations.length > 0) throw new Error(`violates PodSecurity "restricted": ${violations.join(', ')}`);
 }
 
-/** The controls of the baseline and restricted Pod Security Standards that a pod's spec breaks. */
+/** Returns the controls of the baseline and restricted Pod Security Standards that a pod's spec breaks. */
 export function restrictedViolations(pod: any): string[] {
   const containers = [...pod.containers, ...(pod.initContainers ?? [])];
   const contexts = containers.map(({ securityContext }) => ({ ...pod.securityContext, ...securityContext }));

@@ -5,7 +5,7 @@ import { folderWith, millrace, stdoutOf, type Outcome, type RunOptions } from '.
 import { ApiServer } from './stand-in/api-server.js';
 import { ScriptedKubelet } from './stand-in/scripted-kubelet.js';
 
-/** With these nothing is bundled, which keeps a test short. */
+/** With these flags nothing is bundled, which keeps a test short. */
 export const IMAGES = ['tasks.ts', '--image', 'shop:1', '--gateway-image', 'millrace:1'];
 
 export const taskReturning = (value: unknown) =>
@@ -17,7 +17,7 @@ export function withoutCluster() {
 }
 
 export function documentsIn(yaml: string): any[] {
-  // The version that Kubernetes reads.
+  // The YAML is parsed as version 1.1, as Kubernetes does.
   return parseAllDocuments(yaml, { version: '1.1' }).map((document) => document.toJS());
 }
 
@@ -36,7 +36,7 @@ export async function stderrOf(run: Promise<Outcome>, code = 0) {
   return outcome.stderr;
 }
 
-/** A cluster whose pods are only records, and the command pointed at it. */
+/** Starts a stand-in cluster whose pods run nothing, and points the command at it. */
 export async function scriptedCluster(cwd?: string) {
   const kubelet = new ScriptedKubelet();
   const api = await new ApiServer(() => kubelet).start();

@@ -1,8 +1,8 @@
 import { readFileSync } from 'node:fs';
-import { FORMAT_VERSION } from '#internal/redis/keys.js';
 import { Redis } from 'ioredis';
 import { createQueue, task } from 'millrace';
 import { expect, onTestFinished, test } from 'vitest';
+import { FORMAT_VERSION } from '#internal/redis/keys.js';
 import { expectRefusal, millrace } from '../cli/processes.js';
 import { openQueue } from '../support/modes.js';
 import { range } from '../support/tasks.js';

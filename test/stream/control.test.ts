@@ -1,11 +1,12 @@
+// Tests of a network as a whole: its checks, cycles, changes while it runs, how it ends, and what it reports.
 import { network, node, port, requestPort, subnetwork } from 'millrace/stream';
 import { describe, expect, test } from 'vitest';
-import { endless, gate, range, relay, sinkInto, timed, turn } from './support.js';
+import { endless, gate, range, relay, sinkInto, networkOnTestClock, turn } from './support.js';
 
 const ignore = () => {};
 
 describe('before the start', () => {
-  test('an empty network, an isolated node, a loose port and a cycle are each named', async () => {
+  test('an empty network, an isolated node, an unconnected port and a cycle are each named', async () => {
     const net = network();
     await expect(net.run()).rejects.toMatchObject({
       code: 'INVALID_FLOW',
@@ -25,7 +26,7 @@ describe('before the start', () => {
 
 describe('cycles', () => {
   test.each([1, 50])(
-    'one that never multiplies cannot fill up, and ends once it is idle (concurrency %i)',
+    'a cycle that never multiplies its items cannot fill up, and ends once it is idle (concurrency %i)',
     async (concurrency) => {
       const net = network({ cycles: true, buffer: 1 });
       const step = net.add(
@@ -57,10 +58,11 @@ describe('cycles', () => {
     await Promise.all([net.stop(), running]);
   });
 
-  test('one that overflows says so at once, also while a source is open, and a larger buffer mends it', async () => {
+  test('a cycle that overflows fails at once, even while a source is open, and works with a larger buffer', async () => {
     const crawl = (buffer: number) => {
       const net = network({ cycles: true, buffer: 2 });
-      const [seeds, fetch] = [net.inlet<number>(), net.add(relay('fetch'))];
+      const seeds = net.inlet<number>();
+      const fetch = net.add(relay('fetch'));
       seeds.to(fetch.inputs.in);
       fetch.outputs.out
         .flatMap((depth) => (depth < 6 ? [depth + 1, depth + 1] : []), { name: 'links' })
@@ -98,24 +100,24 @@ describe('cycles', () => {
   });
 });
 
-describe('while it runs', () => {
-  /** A source of 300 items into a slow sink, some way into its run. */
-  async function flowing(buffer = 4) {
+describe('changes to a running network', () => {
+  /** Starts a network in which a source of 300 items feeds a slow sink. Resolves once 20 items have arrived. */
+  async function startSlowNetwork(buffer = 4) {
     const net = network({ buffer });
     const seen: any[] = [];
     const source = net.from(range(300));
     const sink = net.add(sinkInto(seen, turn));
     source.to(sink.inputs.in);
     const running = net.run();
-    const reach = async (count: number) => {
+    const waitForItems = async (count: number) => {
       while (seen.length < count) await turn();
     };
-    await reach(20);
-    return { net, seen, source, sink, running, reach };
+    await waitForItems(20);
+    return { net, seen, source, sink, running, waitForItems };
   }
 
-  test('a pause holds everything, and a resume goes on', async () => {
-    const { net, seen, running } = await flowing();
+  test('a pause holds every item where it is, and a resume lets them go on', async () => {
+    const { net, seen, running } = await startSlowNetwork();
     net.pause();
     const before = seen.length;
     for (let turns = 0; turns < 10; turns++) await net.idle();
@@ -127,11 +129,11 @@ describe('while it runs', () => {
   });
 
   test('a node is put into a link and taken out again, and every item arrives in order', async () => {
-    const { net, seen, source, sink, running, reach } = await flowing();
+    const { net, seen, source, sink, running, waitForItems } = await startSlowNetwork();
     void net.disconnect(source, sink.inputs.in);
     const negated = source.batch({ size: 7 }).flatMap((all) => all.map((n) => -n));
     negated.to(sink.inputs.in);
-    await reach(100);
+    await waitForItems(100);
     await net.remove('batch');
     await net.remove(negated);
     await net.idle();
@@ -143,7 +145,7 @@ describe('while it runs', () => {
   });
 
   test('a sub-network is removed as one node', async () => {
-    const { net, seen, source, sink, running, reach } = await flowing();
+    const { net, seen, source, sink, running, waitForItems } = await startSlowNetwork();
     await net.disconnect(source, sink.inputs.in);
     const sub = subnetwork({
       name: 'sub',
@@ -151,15 +153,15 @@ describe('while it runs', () => {
       build: (inputs) => ({ out: inputs.in.batch({ size: 9 }).flatMap((all) => all) }),
     });
     source.pipe(sub).to(sink.inputs.in);
-    await reach(100);
+    await waitForItems(100);
     await net.remove('sub');
     source.to(sink.inputs.in);
     await running;
     expect(seen).toEqual(range(300));
   });
 
-  test('a consumer that joins gets the rest, and one that is cut off does not keep the run from ending', async () => {
-    const { net, seen, source, sink, running } = await flowing();
+  test('a consumer that joins gets the rest, and one that is cut off does not keep the network from ending', async () => {
+    const { net, seen, source, sink, running } = await startSlowNetwork();
     const rest = source.collect();
     await net.disconnect(source, sink.inputs.in);
     await running;
@@ -167,7 +169,7 @@ describe('while it runs', () => {
   });
 
   test('changes that would lose items or make a cycle are refused', async () => {
-    const { net, source, sink, running } = await flowing();
+    const { net, source, sink, running } = await startSlowNetwork();
     const middle = net.add(relay());
     expect(() => middle.outputs.out.to(middle.inputs.in)).toThrow('There is a cycle through "relay"');
     source.to(middle.inputs.in);
@@ -179,10 +181,11 @@ describe('while it runs', () => {
   });
 });
 
-describe('ending', () => {
-  const watched = (log: string[], work: (item: any, ctx: any) => unknown = ignore) =>
+describe('stopping and failing', () => {
+  /** Defines a sink that calls `work` for each item, and notes its `flush` and `close` in `log`. */
+  const loggingSink = (log: string[], work: (item: any, ctx: any) => unknown = ignore) =>
     node({
-      name: 'watched',
+      name: 'sink',
       inputs: { in: port() },
       create: (ctx) => ({
         on: { in: (item) => work(item, ctx) },
@@ -194,12 +197,13 @@ describe('ending', () => {
   test('a stop lets through all that was read, even from a pause, and the network runs again', async () => {
     const net = network();
     const source = endless();
-    const [seen, log] = [[] as number[], [] as string[]];
+    const seen: number[] = [];
+    const log: string[] = [];
     net
       .from(source.items)
       .batch({ size: 1000 })
       .flatMap((all) => all)
-      .to(net.add(watched(log, (n) => seen.push(n))).inputs.in);
+      .to(net.add(loggingSink(log, (n) => seen.push(n))).inputs.in);
     for (let runs = 0; runs < 2; runs++) {
       const running = net.run();
       await turn();
@@ -210,37 +214,40 @@ describe('ending', () => {
     expect(log).toEqual(['flush', 'close', 'flush', 'close']);
   });
 
-  test('a source that can be read only once says so on the second run', async () => {
+  test('a source that can be read only once fails the second start', async () => {
     const net = network();
     net.from([1].values()).to(ignore);
     await net.run();
     await expect(net.run()).rejects.toThrow('can be read only once');
   });
 
-  test('past the grace, it says what was dropped, aborts the calls and cleans up', async () => {
-    const { net, moveTo } = timed();
+  test('past its grace, a stop says what was dropped, aborts the calls and cleans up', async () => {
+    const { net, moveTo } = networkOnTestClock();
     const log: string[] = [];
     net
       .from(range(5))
       .to(
         net.add(
-          watched(log, (_, ctx) => ctx.sleep('1h').then(() => log.push(`aborted ${ctx.signal.aborted}`))),
+          loggingSink(log, (_, ctx) => ctx.sleep('1h').then(() => log.push(`aborted ${ctx.signal.aborted}`))),
         ).inputs.in,
       );
     void net.run().catch(ignore);
     await net.idle();
     const stopping = expect(net.stop({ grace: '5s' })).rejects.toMatchObject({
       code: 'TIMEOUT',
-      message: expect.stringContaining('5 at "watched"'),
+      message: expect.stringContaining('5 at "sink"'),
     });
     await moveTo(5000);
     await stopping;
     expect(log).toEqual(['aborted true', 'close']);
   });
 
-  test('an abort ends it although a handler never returns, and one that came first starts nothing', async () => {
-    const [net, log, abort, began] = [network(), [] as string[], new AbortController(), gate()];
-    net.from([1]).to(net.add(watched(log, () => new Promise(() => began.open()))).inputs.in);
+  test('an abort ends the network although a handler never returns, and an aborted signal starts no node', async () => {
+    const net = network();
+    const log: string[] = [];
+    const abort = new AbortController();
+    const began = gate();
+    net.from([1]).to(net.add(loggingSink(log, () => new Promise(() => began.open()))).inputs.in);
     const running = net.run({ signal: abort.signal });
     await began.opened;
     abort.abort('why');
@@ -252,19 +259,21 @@ describe('ending', () => {
   test.each([new Error('bad'), 'bad', undefined])(
     'an error (%s) names its node, closes the sources and cleans up',
     async (thrown) => {
-      const [net, log, source] = [network(), [] as string[], endless()];
+      const net = network();
+      const log: string[] = [];
+      const source = endless();
       const fail = (n: number) => {
         if (n === 100) throw thrown;
       };
       net
         .from(source.items)
-        .map(fail, { name: 'picky' })
-        .to(net.add(watched(log)).inputs.in);
+        .map(fail, { name: 'failing' })
+        .to(net.add(loggingSink(log)).inputs.in);
       const error = await net.run().catch((each) => each);
       expect(error).toMatchObject({
         code: 'TASK_FAILED',
-        path: 'picky',
-        message: expect.stringMatching(/^The node "picky" failed: .*(bad|undefined)/),
+        path: 'failing',
+        message: expect.stringMatching(/^The node "failing" failed: .*(bad|undefined)/),
       });
       expect([error.cause, source.closed, log]).toEqual([thrown, true, ['close']]);
     },
@@ -272,29 +281,31 @@ describe('ending', () => {
 
   test.each(['create', 'key', 'flush', 'close', 'accepts'])(
     'an error in %s is reported, and the other nodes clean up',
-    async (place) => {
-      const [net, log] = [network(), [] as string[]];
-      const at = (name: string) => () => {
-        if (name === place) throw new Error(name);
+    async (failingHook) => {
+      const net = network();
+      const log: string[] = [];
+      /** Returns a function that throws only if it stands for the hook under test. */
+      const hook = (name: string) => () => {
+        if (name === failingHook) throw new Error(name);
         return true;
       };
       const faulty = node({
         name: 'faulty',
         inputs: { in: port() },
-        create: () => (
-          at('create')(),
-          { on: { in: ignore }, flush: at('flush'), close: at('close'), accepts: at('accepts') }
-        ),
+        create() {
+          hook('create')();
+          return { on: { in: ignore }, flush: hook('flush'), close: hook('close'), accepts: hook('accepts') };
+        },
       });
       const source = net.from([1]);
-      source.to(net.add(faulty, { concurrency: 2, key: at('key') }).inputs.in);
-      source.to(net.add(watched(log)).inputs.in);
-      await expect(net.run()).rejects.toThrow(`The node "faulty" failed: ${place}`);
+      source.to(net.add(faulty, { concurrency: 2, key: hook('key') }).inputs.in);
+      source.to(net.add(loggingSink(log)).inputs.in);
+      await expect(net.run()).rejects.toThrow(`The node "faulty" failed: ${failingHook}`);
       expect(log.at(-1)).toBe('close');
     },
   );
 
-  test('errors that go to a port stop nothing', async () => {
+  test('errors do not stop the network while the errors stream is connected', async () => {
     const parsed = network()
       .from(['1', '{', '3'])
       .map(async (text) => JSON.parse(text), { name: 'parse', concurrency: 2 });
@@ -305,7 +316,7 @@ describe('ending', () => {
   });
 });
 
-describe('looking in', () => {
+describe('statistics, traces and graphs', () => {
   test('the counts add up, and the bottleneck is the node that the others wait for', async () => {
     const net = network({ buffer: 2 });
     const hold = gate();
@@ -349,7 +360,7 @@ describe('looking in', () => {
     ]);
   });
 
-  test('a name stays text in either kind of graph', () => {
+  test('a node name is escaped in both graph formats', () => {
     const net = network();
     net.from([], { name: 'a"]; <b>' }).window({ span: 1 }).late.to(ignore);
     expect(net.graph()).toBe(

@@ -1,3 +1,4 @@
+// Tests of `loadNetwork`: each operator as it is written in YAML, and the message for each kind of mistake.
 import { createQueue, task } from 'millrace';
 import { loadNetwork, network, node, port } from 'millrace/stream';
 import { expect, test } from 'vitest';
@@ -12,6 +13,7 @@ const times = node({
   create: ({ emit, params }) => ({ on: { in: (n) => emit.out(n * params.factor) } }),
 });
 
+/** Loads a network whose `nodes` section is the given YAML, and resolves to what it makes of the items. */
 async function run(nodes: string, items: unknown[], options = {}) {
   const loaded = await loadNetwork(`name: test\nnodes:\n${nodes}`, { nodes: [times], ...options });
   return network().from(items).pipe(loaded).collect();
@@ -86,7 +88,7 @@ test.each([
   expect(await run(nodes, items)).toEqual(expected);
 });
 
-test('data works as text does, through reaches a queue, and a failure names the node and its expression', async () => {
+test('a definition can be data, a through node pushes to the queue, and a failure names the node and its expression', async () => {
   await using queue = await createQueue({ tasks: [task({ name: 'id', run: (_, ctx) => ctx.id })] });
   const loaded = await loadNetwork(
     { name: 'ids', nodes: { run: { through: 'id', push: { id: 'n${item.n}', priority: 1 } } } },
@@ -141,7 +143,7 @@ test.each([
   ['  a: { from: [input, input], map: x }', 'nodes.a.from[1] cannot be connected'],
   ['  7: { map: x }', 'needs another name'],
   ['  a: [', 'This is not valid YAML'],
-])('%j is refused with its place', async (nodes, cause) => {
+])('%j is refused, with the place of the mistake', async (nodes, cause) => {
   await expect(run(nodes, [])).rejects.toMatchObject({
     code: 'INVALID_FLOW',
     message: expect.stringContaining(cause),

@@ -1,3 +1,4 @@
+// Tests of single nodes and of the ways to connect them: operators, custom nodes, requests, sub-networks and threads.
 import { AsyncLocalStorage } from 'node:async_hooks';
 import { network, node, port, requestPort, subnetwork } from 'millrace/stream';
 import { describe, expect, test } from 'vitest';
@@ -30,26 +31,32 @@ describe('stages', () => {
     expect(inner.read).toBeLessThan(10);
   });
 
-  test('parallel calls keep the order, unless told not to', async () => {
-    const through = (ordered: boolean) =>
+  test('parallel calls keep the order, unless ordered is false', async () => {
+    const mapInParallel = (ordered: boolean) =>
       network()
         .from([9, 1, 5])
         .map((n) => turns(n).then(() => n), { concurrency: 3, ordered })
         .collect();
-    expect([await through(true), await through(false)]).toEqual([
+    expect([await mapInParallel(true), await mapInParallel(false)]).toEqual([
       [9, 1, 5],
       [1, 5, 9],
     ]);
   });
 
-  test('behind a slow call, the others run only a buffer ahead', async () => {
+  test('while one call is slow, later calls run ahead of it by no more than the buffer', async () => {
     const source = endless();
     const slow = gate();
     let started = 0;
     const net = network({ buffer: 5 });
     const items = net
       .from(source.items)
-      .map((n) => (started++, n === 0 ? slow.opened.then(() => n) : n), { concurrency: 4 })
+      .map(
+        (n) => {
+          started++;
+          return n === 0 ? slow.opened.then(() => n) : n;
+        },
+        { concurrency: 4 },
+      )
       .take(50)
       .collect();
     const running = net.run();
@@ -60,7 +67,7 @@ describe('stages', () => {
     expect(await items).toEqual(range(50));
   });
 
-  test('an endless synchronous network leaves the event loop its turns', async () => {
+  test('an endless synchronous network does not starve the event loop', async () => {
     const net = network();
     net.from(endless().items).to(() => {});
     await expect(net.run({ signal: AbortSignal.timeout(20) })).rejects.toMatchObject({ code: 'CANCELLED' });
@@ -81,8 +88,9 @@ describe('stages', () => {
 });
 
 describe('custom nodes', () => {
-  const sorter = node({
-    name: 'sorter',
+  /** Gathers the items of both inputs and emits them as one text at the end. `ends` reports each input's end. */
+  const gatherer = node({
+    name: 'gatherer',
     inputs: { words: port<string>(), numbers: port<number>() },
     outputs: { out: port<string>(), ends: port<string>(), spare: port<number>({ optional: true }) },
     params: z.object({ mark: z.string().default('#') }).prefault({}),
@@ -98,21 +106,21 @@ describe('custom nodes', () => {
 
   test('have named ports, state for each instance, and one instance for each key', async () => {
     const net = network();
-    const { inputs, outputs } = net.add(sorter, { concurrency: 3, key: (item) => String(item)[0] });
+    const { inputs, outputs } = net.add(gatherer, { concurrency: 3, key: (item) => String(item)[0] });
     net.from(range(60).map((n) => `${'abcdef'[n % 6]}${n}`)).to(inputs.words);
     net.from([7]).to(inputs.numbers);
     const [lists, ends] = await Promise.all([outputs.out.collect(), outputs.ends.collect()]);
     expect(ends.sort()).toEqual(range(3).flatMap((n) => [`${n} numbers`, `${n} words`]));
     expect(lists.filter((list) => list !== '#').length).toBeGreaterThan(1);
-    for (const [place, letter] of [...'abcdef'].entries()) {
+    for (const [index, letter] of [...'abcdef'].entries()) {
       const mine = lists.map((list) => list.match(new RegExp(`${letter}\\d+`, 'g'))).filter(Boolean);
-      expect(mine).toEqual([range(10).map((n) => `${letter}${n * 6 + place}`)]);
+      expect(mine).toEqual([range(10).map((n) => `${letter}${n * 6 + index}`)]);
     }
   });
 
   test.each([
-    [() => network().add(sorter, { params: { mark: 1 } as any }), 'options.params.mark'],
-    [() => network().add(sorter, { concurency: 2 } as any), 'Did you mean "concurrency"?'],
+    [() => network().add(gatherer, { params: { mark: 1 } as any }), 'options.params.mark'],
+    [() => network().add(gatherer, { concurency: 2 } as any), 'Did you mean "concurrency"?'],
     [
       () =>
         network()
@@ -129,11 +137,11 @@ describe('custom nodes', () => {
       () =>
         network()
           .from([1])
-          .pipe(sorter as never),
+          .pipe(gatherer as never),
       'must have one input',
     ],
     [() => network().from(7 as any), 'source must be an iterable'],
-    [() => network().from([1]).to(network().add(sorter).inputs.numbers), 'belongs to another network'],
+    [() => network().from([1]).to(network().add(gatherer).inputs.numbers), 'belongs to another network'],
     [
       () =>
         network()
@@ -145,8 +153,8 @@ describe('custom nodes', () => {
       () => node({ name: 'x', outputs: { errors: port() }, create: () => ({ produce() {} }) }),
       'every node has',
     ],
-  ])('a slip is named at once: %#', (slip, cause) => {
-    expect(slip).toThrow(cause);
+  ])('a mistake in wiring throws at once: %#', (makeMistake, message) => {
+    expect(makeMistake).toThrow(message);
   });
 
   test('a missing handler is named at the start', async () => {
@@ -189,14 +197,14 @@ describe('fan-out and fan-in', () => {
     expect([...slow, ...quick].sort((a, b) => a - b)).toEqual(range(100));
   });
 
-  test('a route sends each item one way, and an unknown way is an error', async () => {
-    const ways = network()
+  test('a route sends each item to one output, and an unknown route is an error', async () => {
+    const routes = network()
       .from([1, 2, 3, 40])
       .route(['odd', 'even'], (n) => (n > 9 ? ('huge' as any) : n % 2 ? 'odd' : 'even'));
     const [odd, even, errors] = await Promise.all([
-      ways.odd.collect(),
-      ways.even.collect(),
-      ways.odd.errors.collect(),
+      routes.odd.collect(),
+      routes.even.collect(),
+      routes.odd.errors.collect(),
     ]);
     expect([odd, even]).toEqual([[1, 3], [2]]);
     expect(errors).toMatchObject([
@@ -204,7 +212,7 @@ describe('fan-out and fan-in', () => {
     ]);
   });
 
-  test('a merge starves no input, and a zip ends with its shortest', async () => {
+  test('a merge starves no input, and a zip ends with its shortest input', async () => {
     const net = network();
     const [many, other] = [endless(), endless()];
     const merged = net
@@ -241,7 +249,7 @@ describe('requests', () => {
     }),
   });
 
-  test('each gets its own reply or error, from whichever replier is free', async () => {
+  test('each request gets its own reply or error, from whichever replier is free', async () => {
     const net = network();
     const { inputs, outputs } = net.add(asker, { concurrency: 5 });
     net.from(range(30)).to(inputs.in);
@@ -253,14 +261,10 @@ describe('requests', () => {
     ).toHaveLength(2);
   });
 
-  test('a replier may be on a thread, and a plain output cannot ask it', async () => {
+  test('a replier may be on a thread, and an output of items cannot be connected to it', async () => {
     const net = network();
-    const [
-      { inputs, outputs },
-      {
-        inputs: { asked },
-      },
-    ] = [net.add(asker), net.add(squarer)];
+    const { inputs, outputs } = net.add(asker);
+    const { asked } = net.add(squarer).inputs;
     expect(() => net.connect(outputs.out, asked as any)).toThrow('only one is a request port');
     net.from([2, 3]).to(inputs.in);
     net.connect(outputs.square, asked);
@@ -268,7 +272,7 @@ describe('requests', () => {
   });
 });
 
-test('a network is a node of another, any number of times and to any depth', async () => {
+test('a sub-network can be added any number of times, and nested to any depth', async () => {
   const times = subnetwork({
     name: 'times',
     inputs: { in: port<number>() },
@@ -300,7 +304,7 @@ describe('threads', () => {
     expect(ends.flatMap(({ seen }) => seen).sort((a, b) => a - b)).toEqual(range(40));
   });
 
-  test('an error, or an item that cannot cross, fails that item alone', async () => {
+  test('an error, or an item that cannot be cloned, fails that item alone', async () => {
     const out = network()
       .from(['throw', 'function', () => {}, 1])
       .pipe(tally);
@@ -318,7 +322,8 @@ describe('threads', () => {
     expect(await net.from(['endless']).pipe(tally).take(1000).collect()).toEqual(range(1000));
     expect(net.stats().nodes[1].emitted.out).toBeLessThan(2000);
 
-    const [spinning, abort] = [network(), new AbortController()];
+    const spinning = network();
+    const abort = new AbortController();
     spinning
       .from(['spin'])
       .pipe(tally)

@@ -1,3 +1,5 @@
+// Property tests: random networks, and random changes to a running network, are compared with the items that they must
+// deliver. STREAM_SEED chooses the cases, and STREAM_RUNS says how many there are.
 import fc from 'fast-check';
 import { network, type Network, type Stream } from 'millrace/stream';
 import { expect, test } from 'vitest';
@@ -8,13 +10,14 @@ const SETTINGS = {
   numRuns: Number(process.env.STREAM_RUNS ?? 300),
 };
 
-/** A stream, the items that it must carry, and whether in that order. */
-interface Known {
+/** A stream and the items that it must carry. `ordered` says whether they must come in exactly that order. */
+interface ExpectedStream {
   stream: Stream<string>;
   items: string[];
   ordered: boolean;
 }
 
+/** One random step in building a network. `from` and `other` pick the streams that it takes from. */
 const stage = fc.record({
   kind: fc.constantFrom('map', 'filter', 'flatMap', 'batch', 'merge', 'share', 'route', 'loop', 'keyed'),
   from: fc.nat(),
@@ -26,24 +29,31 @@ const stage = fc.record({
 });
 type Stage = typeof stage extends fc.Arbitrary<infer Value> ? Value : never;
 
-const weight = (item: string) => [...item].reduce((sum, char) => sum + char.charCodeAt(0), 0);
+/** A number that depends only on the item, so that the network and the expectation make the same choices. */
+const checksum = (item: string) => [...item].reduce((sum, char) => sum + char.charCodeAt(0), 0);
 
-/** Answers at once, in a microtask or some turns later, and checks the concurrency. */
+/**
+ * Wraps `work` so that its calls take the delays in `pace` in turn. 0 returns at once, 1 returns in a microtask, and
+ * each further step adds a turn of the event loop. It also checks that no more than `concurrency` calls overlap.
+ */
 function paced<T>({ pace, concurrency }: Stage, work: (item: string) => T) {
-  let [calls, active] = [0, 0];
+  let calls = 0;
+  let active = 0;
   return (item: string) => {
     let wait = pace[calls++ % pace.length];
     if (wait === 0) return work(item);
     return (async () => {
       expect(++active).toBeLessThanOrEqual(concurrency);
-      for (await 0; --wait > 0;) await turn();
+      await Promise.resolve();
+      while (--wait > 0) await turn();
       active--;
       return work(item);
     })();
   };
 }
 
-function grow(net: Network, known: Known[], given: Stage): Known {
+/** Adds the stage to the network, and returns its output together with the items that the output must carry. */
+function addStage(net: Network, known: ExpectedStream[], given: Stage): ExpectedStream {
   const { stream, items, ordered } = known[given.from % known.length];
   const { buffer, concurrency } = given;
   const options = { buffer, concurrency, ordered: given.ordered };
@@ -53,7 +63,7 @@ function grow(net: Network, known: Known[], given: Stage): Known {
     case 'map':
       return { stream: stream.map(paced(given, mark), options), items: items.map(mark), ordered: keepsOrder };
     case 'filter': {
-      const keep = (item: string) => weight(item) % 3 > 0;
+      const keep = (item: string) => checksum(item) % 3 > 0;
       return {
         stream: stream.filter(paced(given, keep), options),
         items: items.filter(keep),
@@ -62,7 +72,7 @@ function grow(net: Network, known: Known[], given: Stage): Known {
     }
     case 'flatMap': {
       const many = (item: string) =>
-        range(weight(item) % 7 === 0 ? 6 : weight(item) % 2).map((n) => `${item}.${n}`);
+        range(checksum(item) % 7 === 0 ? 6 : checksum(item) % 2).map((n) => `${item}.${n}`);
       return {
         stream: stream.flatMap(paced(given, many), options),
         items: items.flatMap(many),
@@ -90,7 +100,7 @@ function grow(net: Network, known: Known[], given: Stage): Known {
     case 'route': {
       const { a, b } = stream.route(
         ['a', 'b'],
-        paced(given, (item) => (weight(item) % 2 ? 'a' : 'b')),
+        paced(given, (item) => (checksum(item) % 2 ? 'a' : 'b')),
         options,
       );
       return { stream: net.merge([a, b]), items, ordered: false };
@@ -113,16 +123,21 @@ function grow(net: Network, known: Known[], given: Stage): Known {
       return { stream: done, items: items.map((item) => `${item}m+++`), ordered: false };
     }
     case 'keyed': {
-      const key = (item: string) => weight(item) % 4;
-      const [owners, work] = [new Map(), paced(given, mark)];
+      const key = (item: string) => checksum(item) % 4;
+      const owners = new Map();
+      const work = paced(given, mark);
       const expected = range(4).map((each) => items.filter((item) => key(item) === each));
-      const own = (item: string, { instance }: { instance: number }) => {
+      const checkOwnerAndWork = (item: string, { instance }: { instance: number }) => {
         expect(owners.get(key(item)) ?? instance).toBe(instance);
         owners.set(key(item), instance);
         if (ordered) expect(item).toBe(expected[key(item)].shift());
         return work(item);
       };
-      return { stream: stream.map(own, { ...options, key }), items: items.map(mark), ordered: keepsOrder };
+      return {
+        stream: stream.map(checkOwnerAndWork, { ...options, key }),
+        items: items.map(mark),
+        ordered: keepsOrder,
+      };
     }
   }
 }
@@ -136,11 +151,11 @@ test('in a random network no item is lost or doubled, and order and bounds hold,
       fc.array(fc.nat()),
       async (sizes, stages, pauses) => {
         const net = network({ cycles: true, buffer: 2 });
-        const known: Known[] = sizes.map((size, source) => {
+        const known: ExpectedStream[] = sizes.map((size, source) => {
           const items = range(size).map((n) => `${source}:${n}`);
           return { stream: net.from(items), items, ordered: true };
         });
-        for (const each of stages) known.push(grow(net, known, each));
+        for (const each of stages) known.push(addStage(net, known, each));
         const results = Promise.all(known.map(({ stream }) => stream.collect()));
         results.catch(() => {});
         await turn();
@@ -172,7 +187,8 @@ test('random rewiring of a running chain loses no item and keeps the order', asy
   await fc.assert(
     fc.asyncProperty(fc.array(change, { maxLength: 12 }), stage, async (changes, last) => {
       const net = network({ buffer: 3 });
-      const [seen, inlet] = [[], net.inlet<string>()];
+      const seen: string[] = [];
+      const inlet = net.inlet<string>();
       const chain: any[] = [{ outputs: { out: inlet } }, net.add(sinkInto(seen, paced(last, String)))];
       inlet.to(chain[1].inputs.in);
       const running = net.run();

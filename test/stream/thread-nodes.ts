@@ -1,6 +1,8 @@
+// Nodes that run on threads. They need a module of their own, because each thread imports the module of its node.
 import { threadId } from 'node:worker_threads';
 import { node, port, requestPort } from 'millrace/stream';
 
+/** Gathers its items, and at the end emits them with its thread's id. Certain strings make it misbehave instead. */
 export const tally = node({
   name: 'tally',
   thread: true,
@@ -24,6 +26,7 @@ export const tally = node({
   },
 });
 
+/** Answers each request with the square of its number. */
 export const squarer = node({
   name: 'squarer',
   thread: true,
@@ -31,5 +34,6 @@ export const squarer = node({
   create: () => ({ on: { asked: (n) => n * n } }),
 });
 
+/** Makes a node that this module does not export, so that its thread cannot find it. */
 export const hidden = () =>
   node({ name: 'hidden', thread: true, inputs: { in: port() }, create: () => ({ on: { in() {} } }) });

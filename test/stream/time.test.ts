@@ -1,15 +1,19 @@
+// Tests of the operators that depend on time: batches, rate limits, duplicates, windows and joins.
 import fc from 'fast-check';
 import { network, type Stream } from 'millrace/stream';
 import { describe, expect, test } from 'vitest';
-import { range, timed } from './support.js';
+import { range, networkOnTestClock } from './support.js';
 
-/** Writes each item at its time, closes at `end`, and gives what came out with its time. */
-async function play(
+/**
+ * Writes the script's items to an inlet, each at its time, and closes the inlet at `end`. `build` adds the operators
+ * under test. Resolves to a pair of time and item for everything that they emit.
+ */
+async function playScript(
   script: [time: number, ...items: any[]][],
   end: number,
   build: (items: Stream<any>) => Stream<any>,
 ) {
-  const { net, clock, moveTo } = timed();
+  const { net, clock, moveTo } = networkOnTestClock();
   const inlet = net.inlet();
   const seen = build(inlet)
     .map((item) => [clock.now(), item])
@@ -22,14 +26,15 @@ async function play(
   await moveTo(end);
   inlet.close();
   await running;
+  // No timer may outlive the network.
   expect(clock.nextAt).toBe(Infinity);
   return seen;
 }
 
-const brief = ({ key, start, end, items }: any) => `${key ?? ''}[${start},${end}) ${items.join('')}`;
+const windowText = ({ key, start, end, items }: any) => `${key ?? ''}[${start},${end}) ${items.join('')}`;
 
-test('a batch leaves when it is full, when its wait is over, and at the end', async () => {
-  const seen = await play(
+test('a batch is emitted when it is full, when its wait is over, and at the end', async () => {
+  const seen = await playScript(
     [
       [0, 1],
       [50, 2, 3, 4],
@@ -53,13 +58,13 @@ test('a rate limit holds in every span, by waiting or by dropping', async () => 
     [1000, 'f'],
   ];
   const limited = (drop: boolean) =>
-    play(script, 5000, (items) => items.rateLimit({ max: 2, per: '1s', drop }));
+    playScript(script, 5000, (items) => items.rateLimit({ max: 2, per: '1s', drop }));
   expect((await limited(false)).join(' ')).toBe('0,a 900,b 1000,c 1900,d 2000,e 2900,f');
   expect((await limited(true)).join(' ')).toBe('0,a 900,b 1000,f');
 });
 
-test('duplicates are dropped for a time after the one that was let through, and keys compare by value', async () => {
-  const seen = await play(
+test('duplicates are dropped for a time after an item was let through, and keys compare by value', async () => {
+  const seen = await playScript(
     [
       [0, [1], '[1]', 1, '1'],
       [60, [1], 2],
@@ -80,7 +85,7 @@ test('duplicates are dropped for a time after the one that was let through, and 
 
 describe('windows', () => {
   test('by count: tumbling, sliding and by key', async () => {
-    const windows = (options: any) => network().from(range(7)).window(options).map(brief).collect();
+    const windows = (options: any) => network().from(range(7)).window(options).map(windowText).collect();
     expect(await windows({ count: 3 })).toEqual(['[0,3) 012', '[3,6) 345', '[6,7) 6']);
     expect(await windows({ count: 3, every: 2 })).toEqual(['[0,3) 012', '[2,5) 234', '[4,7) 456']);
     expect(await windows({ count: 2, by: (n: number) => n % 2 })).toEqual([
@@ -91,14 +96,15 @@ describe('windows', () => {
     ]);
   });
 
-  test('by the clock: they close on time, with no further item', async () => {
+  test('by the clock: a window closes on time, even if no further item comes', async () => {
     const script: any = [
       [10, 'a'],
       [100, 'b'],
       [199, 'c'],
       [950, 'd'],
     ];
-    const windows = (options: any) => play(script, 960, (items) => items.window(options).map(brief));
+    const windows = (options: any) =>
+      playScript(script, 960, (items) => items.window(options).map(windowText));
     expect(await windows({ span: 100 })).toEqual([
       [100, '[0,100) a'],
       [200, '[100,200) bc'],
@@ -165,11 +171,12 @@ describe('windows', () => {
 });
 
 describe('joins', () => {
+  // An item's key is its letter. Lower-case items go to the left side, and upper-case items to the right.
   const letter = (item: string) => item[0].toLowerCase();
 
-  test('by the clock, items pair while they are within the span, and a full side waits for it to pass', async () => {
+  test('by the clock, items pair while they are within the span, and a full side waits until items expire', async () => {
     const joined = (limit: number) =>
-      play(
+      playScript(
         [
           [0, 'a1', 'b1'],
           [50, 'A1', 'a2'],
@@ -220,7 +227,7 @@ describe('joins', () => {
     );
   });
 
-  test('a side that runs far ahead is held back, and a late item goes its own way', async () => {
+  test('a side that runs far ahead is held back, and a late item goes to the late stream', async () => {
     const net = network();
     const same = (n: number) => n;
     const right = net.inlet<number>();

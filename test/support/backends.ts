@@ -1,6 +1,6 @@
 import { randomUUID } from 'node:crypto';
-import { silentLogger } from '#internal/core/logger.js';
 import { openRedis } from '#internal/redis/open.js';
+import { silentLogger } from '#internal/util/logger.js';
 
 /** A connection to a fresh namespace. */
 export function redisAccess(url: string, namespace: string = randomUUID()) {

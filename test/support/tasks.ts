@@ -1,6 +1,6 @@
 import { task, type MillraceError, type QueueApi, type TaskContext, type TaskState } from 'millrace';
 import { expect } from 'vitest';
-import { deferred } from '#internal/core/async.js';
+import { deferred } from '#internal/util/async.js';
 
 export const echo = task({ name: 'echo', run: (input: any) => input });
 export const double = task({ name: 'double', run: (n: number) => n * 2 });

@@ -2,9 +2,9 @@ import { writeFileSync } from 'node:fs';
 import { delimiter, join } from 'node:path';
 import { expect, test } from 'vitest';
 import { expectRefusal, folderWith, millrace } from '../cli/processes.js';
+import { IMAGES, scriptedCluster, stderrOf, withoutCluster } from '../k8s/support.js';
 import { makeCertificates } from '../support/certificates.js';
 import { freePort } from '../support/ports.js';
-import { IMAGES, scriptedCluster, stderrOf, withoutCluster } from '../k8s/support.js';
 
 test('replicas stay with scale or the autoscaler', async () => {
   const { api, objects, run, deploy } = await scriptedCluster();

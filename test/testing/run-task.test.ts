@@ -1,3 +1,4 @@
+// `runTask` from `millrace/testing`, which runs one task to its end on a clock that skips every wait.
 import { once } from 'node:events';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { RetryAfterError, task } from 'millrace';
@@ -61,12 +62,12 @@ test.each([
 });
 
 test('does not time out a handler that sleeps for less than its timeout', async () => {
-  const napping = task({
-    name: 'napping',
+  const sleeper = task({
+    name: 'sleeper',
     timeout: '1h',
     run: (_, { signal }) => sleep(100, 'rested', { signal }),
   });
-  expect((await runTask(napping, undefined, { patience: 10 })).output).toBe('rested');
+  expect((await runTask(sleeper, undefined, { patience: 10 })).output).toBe('rested');
 });
 
 test('runs a handler on a thread, and its delayed child', async () => {

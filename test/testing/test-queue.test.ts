@@ -1,3 +1,4 @@
+// `createTestQueue` from `millrace/testing`: what `drain` waits for, and what happens as `advance` moves the clock.
 import { execFile } from 'node:child_process';
 import { once } from 'node:events';
 import { readFile } from 'node:fs/promises';
@@ -11,10 +12,10 @@ import { serve } from '../builtin/server.js';
 
 const DAY = 86_400_000;
 const echo = task({ name: 'echo', run: (input: unknown) => input });
-const stuck = task({ name: 'stuck', run: (_, { signal }) => once(signal, 'abort') });
+const waitsForAbort = task({ name: 'waitsForAbort', run: (_, { signal }) => once(signal, 'abort') });
 
 async function open(options: TestQueueOptions<any>) {
-  // A drain that leant on its patience would outlast the test.
+  // With so long a `patience`, a drain that can only finish by waiting it out makes the test time out.
   const queue = await createTestQueue<any>({ now: 0, patience: '1h', ...options });
   onTestFinished(() => queue.close());
   return queue;
@@ -37,10 +38,10 @@ describe('drain', () => {
     expect([(await queue.stats()).succeeded, queue.now()]).toEqual([1000, 0]);
   });
 
-  test('passes over paused types, types with no handler and handlers that wait on their signal', async () => {
-    const queue = await open({ tasks: [echo, stuck] });
+  test('does not wait for paused types, types with no handler and handlers that wait on their signal', async () => {
+    const queue = await open({ tasks: [echo, waitsForAbort] });
     await queue.pause({ type: echo });
-    await Promise.all([queue.push(echo, 1), queue.push('absent'), queue.push(stuck)]);
+    await Promise.all([queue.push(echo, 1), queue.push('absent'), queue.push(waitsForAbort)]);
     await queue.drain();
     expect(await queue.stats()).toMatchObject({ queued: 2, running: 1 });
     await queue.resume({ type: echo });
@@ -64,7 +65,7 @@ describe('drain', () => {
     expect(await queue.get(id)).toMatchObject({ output: 'second', finishedAt: DAY });
   });
 
-  test('waits for real I/O that outlasts its patience', async () => {
+  test('waits for real I/O that takes longer than the patience option', async () => {
     const { url } = await serve((_, response) => setTimeout(() => response.end(), 400));
     const busy = task({
       name: 'busy',
@@ -117,7 +118,7 @@ describe('drain', () => {
 });
 
 describe('advance', () => {
-  test('meets a delay and then the retention, to the millisecond', async () => {
+  test('starts a delayed task and later expires its record, each at the exact millisecond', async () => {
     const queue = await open({ tasks: [echo], retention: '1h' });
     const { id } = await queue.push(echo, 1, { delay: '1y' });
     const states = [];
@@ -141,9 +142,9 @@ describe('advance', () => {
   });
 
   test('times out a handler, and frees the slot of one that never returns', async () => {
-    const deaf = task({ name: 'deaf', timeout: '30s', run: () => new Promise(() => {}) });
-    const queue = await open({ tasks: [deaf, echo], concurrency: 1, patience: 20 });
-    const { id } = await queue.push(deaf);
+    const neverReturns = task({ name: 'neverReturns', timeout: '30s', run: () => new Promise(() => {}) });
+    const queue = await open({ tasks: [neverReturns, echo], concurrency: 1, patience: 20 });
+    const { id } = await queue.push(neverReturns);
     await queue.push(echo, 1, { delay: '1s' });
     await queue.advance('1m');
     expect(await queue.get(id)).toMatchObject({ error: { code: 'TIMEOUT' }, finishedAt: 30_000 });
@@ -189,9 +190,9 @@ describe('advance', () => {
   });
 });
 
-test('runs a task without a drain, and closes past a handler that waits', async () => {
-  const queue = await open({ tasks: [echo, stuck] });
-  await queue.push(stuck);
+test('runs a task without a drain, and closes without waiting for a handler that is still running', async () => {
+  const queue = await open({ tasks: [echo, waitsForAbort] });
+  await queue.push(waitsForAbort);
   expect(await queue.run(echo, 'hi')).toBe('hi');
   await queue.close();
   await expect(queue.drain()).rejects.toMatchObject({ code: 'CLOSED' });

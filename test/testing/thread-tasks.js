@@ -1,3 +1,4 @@
+// Tasks for run-task.test.ts. They have a module of their own, because a worker thread must import its task.
 import { task } from 'millrace';
 
 export const later = task({ name: 'later', run: () => 'child' });

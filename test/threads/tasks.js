@@ -1,3 +1,6 @@
+// The thread tasks of `trouble.test.ts`. Most of them misbehave on purpose. They are in a module of their own because
+// each thread imports the module that defines its task.
+
 import { AsyncLocalStorage } from 'node:async_hooks';
 import { once } from 'node:events';
 import { readFile, writeFile } from 'node:fs/promises';
@@ -6,13 +9,13 @@ import { setTimeout as sleep } from 'node:timers/promises';
 import { isMainThread, threadId } from 'node:worker_threads';
 import { task } from 'millrace';
 
-/** What the tasks of one thread share. */
-const shared = { isVictimRunning: false, hasStruck: false, kept: [], socket: undefined };
+/** The state that the tasks of one thread share. Each thread has its own copy. */
+const shared = { isVictimRunning: false, hasFaulted: false, kept: [], socket: undefined };
 const storage = new AsyncLocalStorage();
-// What a module starts on import is no task's leftover.
+// This timer starts on import, so it must not count as any task's leftover work.
 if (!isMainThread) setInterval(() => {}, 60_000);
 
-const MISDEEDS = {
+const FAULTS = {
   reject: () => void Promise.reject(new Error('stray rejection')),
   throw() {
     throw new Error('stray exception');
@@ -21,53 +24,61 @@ const MISDEEDS = {
   spin() {
     for (;;);
   },
-  spinInPromise: () => void Promise.resolve().then(MISDEEDS.spin),
+  spinInPromise: () => void Promise.resolve().then(FAULTS.spin),
   fillMemory() {
     for (;;) shared.kept.push(new Array(100_000).fill(0.5));
   },
 };
 
-/** Its timer waits for the victim. One that is `hidden` does not keep the event loop alive. */
-export const lurk = task({
-  name: 'lurk',
+/**
+ * Leaves a timer behind, which causes the fault once `victim` runs on the same thread. A `hidden` timer does not keep
+ * the event loop alive, so the pool cannot see it and reuses the thread.
+ */
+export const leaveTimer = task({
+  name: 'leaveTimer',
   thread: true,
-  run({ misdeed, hidden }) {
+  run({ fault, hidden }) {
     const timer = setInterval(() => {
       if (!shared.isVictimRunning) return;
       clearInterval(timer);
-      shared.hasStruck = true;
-      MISDEEDS[misdeed]();
+      shared.hasFaulted = true;
+      FAULTS[fault]();
     }, 1);
     if (hidden) timer.unref();
-    shared.isLurking = true;
+    shared.hasLeftTimer = true;
     return threadId;
   },
 });
 
-/** It counts its runs, and does not end before a timer that lurks on its thread has struck. */
+/** Counts the calls of its handler. If `leaveTimer` has run on its thread, it waits for that timer's fault. */
 export const victim = task({
   name: 'victim',
   thread: true,
   async run({ waitsForEver } = {}, ctx) {
     await ctx.kv.set('runs', ((await ctx.kv.get('runs')) ?? 0) + 1);
     shared.isVictimRunning = true;
-    if (shared.isLurking && waitsForEver) await new Promise(() => {});
-    while (shared.isLurking && !shared.hasStruck) await sleep(1);
+    if (shared.hasLeftTimer && waitsForEver) await new Promise(() => {});
+    while (shared.hasLeftTimer && !shared.hasFaulted) await sleep(1);
     await sleep(1);
     return threadId;
   },
 });
 
-export const strikeAfterEnd = task({
-  name: 'strikeAfterEnd',
+/** Causes the fault just after its handler has returned. */
+export const faultAfterEnd = task({
+  name: 'faultAfterEnd',
   thread: true,
-  run: (misdeed) => (setImmediate(MISDEEDS[misdeed]), threadId),
+  run(fault) {
+    setImmediate(FAULTS[fault]);
+    return threadId;
+  },
 });
 
-export const strikeSelf = task({
-  name: 'strikeSelf',
+/** Causes the fault while its own handler is still running. */
+export const faultWhileRunning = task({
+  name: 'faultWhileRunning',
   thread: true,
-  run: (misdeed) => new Promise(() => setImmediate(MISDEEDS[misdeed])),
+  run: (fault) => new Promise(() => setImmediate(FAULTS[fault])),
 });
 
 export const writeLater = task({
@@ -76,8 +87,9 @@ export const writeLater = task({
   run: (path) => void sleep(500).then(() => writeFile(path, 'written')),
 });
 
-export const tidy = task({
-  name: 'tidy',
+/** Awaits all the work that it starts, apart from a timer that does not keep the event loop alive. */
+export const wellBehaved = task({
+  name: 'wellBehaved',
   thread: true,
   async run(_, ctx) {
     await Promise.all([sleep(1), readFile(new URL(import.meta.url)), ctx.kv.set('key', 1)]);
@@ -86,7 +98,7 @@ export const tidy = task({
   },
 });
 
-/** It keeps a connection, with a timer to close it, as the pool of a database driver does. */
+/** Keeps a connection open, with a timer to close it, as the pool of a database driver does. */
 export const pooled = task({
   name: 'pooled',
   thread: true,
@@ -115,5 +127,8 @@ export const enter = task({
 export const leak = task({
   name: 'leak',
   thread: true,
-  run: () => (shared.kept.push(new Array(1_000_000).fill(0.5)), threadId),
+  run() {
+    shared.kept.push(new Array(1_000_000).fill(0.5));
+    return threadId;
+  },
 });

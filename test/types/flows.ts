@@ -1,3 +1,4 @@
+// Compile-time tests of `flow()`, its builder and `step()`. types.test.ts compiles this file, and nothing runs it.
 import { createQueue, flow, step, task, type InputOf, type OutputOf, type Ref } from 'millrace';
 import { expectTypeOf } from 'vitest';
 import { z } from 'zod';
@@ -15,7 +16,7 @@ const mergeCounts = task({
 });
 const double = task({ name: 'double', run: (n: number) => n * 2 });
 const label = task({ name: 'label', run: (n: number) => `#${n}` });
-const tidy = task({ name: 'tidy', run() {} });
+const cleanup = task({ name: 'cleanup', run() {} });
 
 const report = flow({ name: 'report', input: z.object({ dir: z.string() }) }, (f) => {
   const files = f.task('files', listFiles, { dir: f.input.dir });
@@ -29,7 +30,7 @@ const nested = flow({ name: 'nested', input }, (f) => {
   const total = f.task('report', report, { dir: `/data/${f.input.n}` });
   const approval = f.wait<{ ok: boolean }>('approval', 'approve', { needs: [total], timeout: '1d' });
   const labels = f.each('labels', [1, 2], label, (n) => n, { when: approval.ok });
-  f.task('tidy', tidy, undefined, { needs: [f.sleep('pause', f.input.n)], rule: 'all_done' });
+  f.task('cleanup', cleanup, undefined, { needs: [f.sleep('pause', f.input.n)], rule: 'all_done' });
   return { words: total.words, first: labels[0], count: labels.length, note: f.input.note };
 });
 

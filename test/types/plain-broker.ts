@@ -3,20 +3,23 @@ import type { Broker } from 'millrace';
 type Pack = Parameters<Broker['send']>[0][number];
 type Lease = Parameters<Broker['acknowledge']>[0][number];
 
-interface Job {
+interface BrokerJob {
   readonly pack: Pack;
   deliveries: number;
   lease?: { token: string; until: number };
 }
 
-const LOOK_EVERY_MS = 20;
+const CHECK_LEASES_EVERY_MS = 20;
 
-/** A broker as a user of release 0.1.0 could write it, from the public types alone. It keeps JSON. */
+/**
+ * A broker as a user of release 0.1.0 could have written it, from the public types alone. It keeps what it is sent as a
+ * JSON copy, as a broker outside the process would. The conformance tests run queues on it.
+ */
 export function plainBroker(): Broker {
-  const jobs = new Map<string, Job>();
+  const jobs = new Map<string, BrokerJob>();
   const pausedTypes = new Set<string>();
   const waiters = new Set<() => void>();
-  const placeOf = (type: string, id: string) => JSON.stringify([type, id]);
+  const keyOf = (type: string, id: string) => JSON.stringify([type, id]);
   const wakeAll = () => waiters.forEach((wake) => wake());
   const waitingJobs = (type: string) =>
     Array.from(jobs.values())
@@ -24,15 +27,15 @@ export function plainBroker(): Broker {
       .sort((a, b) => b.pack.priority - a.pack.priority || b.pack.depth - a.pack.depth);
 
   function leasedJob({ type, pack, token }: Lease) {
-    const job = jobs.get(placeOf(type, pack));
+    const job = jobs.get(keyOf(type, pack));
     return job?.lease?.token === token ? job : undefined;
   }
 
   return {
     async send(packs) {
       for (const pack of packs) {
-        const place = placeOf(pack.type, pack.id);
-        if (!jobs.has(place)) jobs.set(place, { pack: JSON.parse(JSON.stringify(pack)), deliveries: 0 });
+        const key = keyOf(pack.type, pack.id);
+        if (!jobs.has(key)) jobs.set(key, { pack: JSON.parse(JSON.stringify(pack)), deliveries: 0 });
       }
       wakeAll();
     },
@@ -44,13 +47,14 @@ export function plainBroker(): Broker {
           job.lease = undefined;
           wakeAll();
         }
-      }, LOOK_EVERY_MS);
+      }, CHECK_LEASES_EVERY_MS);
       return {
         take: async (max) =>
           waitingJobs(type)
             .slice(0, max)
             .map((job) => {
-              const { token } = (job.lease = { token: `t${++job.deliveries}`, until: Date.now() + leaseMs });
+              const token = `t${++job.deliveries}`;
+              job.lease = { token, until: Date.now() + leaseMs };
               const { pack, deliveries } = job;
               return { pack, lease: { type, pack: pack.id, token }, redelivered: deliveries > 1 };
             }),
@@ -78,9 +82,9 @@ export function plainBroker(): Broker {
         return !job;
       }),
     async acknowledge(leases) {
-      for (const lease of leases) if (leasedJob(lease)) jobs.delete(placeOf(lease.type, lease.pack));
+      for (const lease of leases) if (leasedJob(lease)) jobs.delete(keyOf(lease.type, lease.pack));
     },
-    // It leaves limits out, so a test that sees one obeyed knows that the store has done it.
+    // This broker ignores limits. A test that sees a limit obeyed therefore knows that the store has enforced it.
     async setLimits() {},
     async setPaused(type, paused) {
       if (paused) pausedTypes.add(type);

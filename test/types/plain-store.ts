@@ -5,12 +5,17 @@ type Values = NonNullable<Awaited<ReturnType<Store['read']>>[number]>;
 type Entry = Awaited<ReturnType<Store['listEntries']>>[number];
 type Listener = Parameters<Store['subscribe']>[1];
 
-const asJson = <T>(value: T): T => value && JSON.parse(JSON.stringify(value));
-const placeOf = ({ table, key }: { table: string; key: string }) => JSON.stringify([table, key]);
+const jsonCopy = <T>(value: T): T => value && JSON.parse(JSON.stringify(value));
+const keyOf = ({ table, key }: { table: string; key: string }) => JSON.stringify([table, key]);
 
-/** A store as a user could write it, from the public types alone. It keeps JSON and passes topics over. */
+/**
+ * A store as a user could write it, from the public types alone. It keeps JSON copies of the records, as a store
+ * outside the process would. It ignores the topics of subscriptions, and tells every listener of every change. The
+ * conformance tests run queues on it.
+ */
 export function plainStore(): Store {
-  const [tasks, entries] = [new Map<string, Values>(), new Map<string, Entry>()];
+  const tasks = new Map<string, Values>();
+  const entries = new Map<string, Entry>();
   const heldUntil = new WeakMap<object, number>();
   const listeners = new Set<{ listener: Listener }>();
   const listed = (state?: TaskState) =>
@@ -19,30 +24,29 @@ export function plainStore(): Store {
       .sort((a, b) => b.order - a.order);
 
   function write({ id, before, after, inputJson, outputJson }: Commit['tasks'][number]) {
-    for (const [place, { table }] of entries)
-      if (table === before?.table && table !== after?.table) entries.delete(place);
+    for (const [entryKey, { table }] of entries)
+      if (table === before?.table && table !== after?.table) entries.delete(entryKey);
     if (!after) return void tasks.delete(id);
     const old = tasks.get(id);
     const output = after.state === 'succeeded' ? (outputJson ?? old?.outputJson) : undefined;
-    tasks.set(id, asJson({ task: after, inputJson: inputJson ?? old?.inputJson, outputJson: output }));
+    tasks.set(id, jsonCopy({ task: after, inputJson: inputJson ?? old?.inputJson, outputJson: output }));
   }
 
   return {
     async commit({ revision, tasks: writes, entries: entryWrites }) {
       if (writes.some(({ id, before }) => tasks.get(id)?.task.revision !== before?.revision)) return false;
       for (const { expect, ...address } of entryWrites)
-        if (expect !== undefined && expect !== (entries.get(placeOf(address))?.revision ?? null))
-          return false;
+        if (expect !== undefined && expect !== (entries.get(keyOf(address))?.revision ?? null)) return false;
       writes.forEach(write);
       for (const { table, key, value, dueAt } of entryWrites.filter(({ checkOnly }) => !checkOnly)) {
-        if (value === undefined) entries.delete(placeOf({ table, key }));
-        else entries.set(placeOf({ table, key }), { table, key, value, dueAt, revision });
+        if (value === undefined) entries.delete(keyOf({ table, key }));
+        else entries.set(keyOf({ table, key }), { table, key, value, dueAt, revision });
       }
       const changes = writes.filter(({ after, quiet }) => after && !quiet).map(({ id }) => tasks.get(id)!);
       for (const { listener } of listeners) listener.changed(changes);
       return true;
     },
-    read: async (ids) => ids.map((id) => asJson(tasks.get(id))),
+    read: async (ids) => ids.map((id) => jsonCopy(tasks.get(id))),
     list: async ({ type, state, after, limit }) =>
       listed(state)
         .filter((task) => (type ?? task.type) === task.type && task.order < (after?.order ?? Infinity))
@@ -55,7 +59,7 @@ export function plainStore(): Store {
       return counts;
     },
     oldest: async (state) => new Map(listed(state).map(({ type, id }) => [type, id])),
-    readEntries: async (addresses) => addresses.map((address) => entries.get(placeOf(address))),
+    readEntries: async (addresses) => addresses.map((address) => entries.get(keyOf(address))),
     listEntries: async (table) => [...entries.values()].filter((entry) => entry.table === table),
     async takeDue(now, holdUntil, limit) {
       const timeOf = (item: { dueAt?: number }) => heldUntil.get(item) ?? item.dueAt!;

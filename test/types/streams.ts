@@ -1,3 +1,4 @@
+// Compile-time tests of stream networks. types.test.ts compiles this file, and nothing runs it.
 import { createQueue, task } from 'millrace';
 import { createClient } from 'millrace/client';
 import { network, node, port, requestPort, subnetwork, type Stream, type Window } from 'millrace/stream';
@@ -49,7 +50,7 @@ const answering = <Reply>(reply: Reply) =>
     create: () => ({ on: { asked: () => reply } }),
   });
 // @ts-expect-error An input has no handler.
-node({ name: 'deaf', inputs: { in: port() }, create: () => ({ on: {} }) });
+node({ name: 'unhandled', inputs: { in: port() }, create: () => ({ on: {} }) });
 
 const params = { joiner: '' };
 const { inputs, outputs } = net.add(repeat, { params, key: (word) => word.toLowerCase() });
@@ -59,17 +60,17 @@ net.connect(outputs.ask, net.add(answering(1)).inputs.asked);
 expectTypeOf(words.pipe(repeat, { params })).toEqualTypeOf<Stream<string[]>>();
 // @ts-expect-error Numbers are not strings.
 net.connect(numbers, inputs.word);
-// @ts-expect-error Nor are they here,
+// @ts-expect-error `to` checks the type of the items too.
 numbers.to(inputs.word);
-// @ts-expect-error or here.
+// @ts-expect-error `pipe` checks the type of the items too.
 numbers.pipe(repeat, { params });
 // @ts-expect-error Only some of these items are strings.
 net.merge([words, numbers]).to(inputs.word);
 // @ts-expect-error The reply is of another type.
 net.connect(outputs.ask, net.add(answering('1')).inputs.asked);
-// @ts-expect-error A stream cannot ask.
+// @ts-expect-error A plain stream cannot be connected to a request port.
 net.connect(words, net.add(answering(1)).inputs.asked);
-// @ts-expect-error Its params are missing.
+// @ts-expect-error The node's params are missing.
 net.add(repeat);
 
 const lengths = subnetwork({

@@ -1,3 +1,4 @@
+// Compile-time tests of `task()`, queues and clients. types.test.ts compiles this file, and nothing runs it.
 import { createQueue, task, type Queue, type QueueApi } from 'millrace';
 import { createClient } from 'millrace/client';
 import { startGateway } from 'millrace/server';
@@ -13,26 +14,26 @@ const resize = task({
   },
 });
 const label = task({ name: 'label', run: (n: number) => `#${n}`, fallback: (_, n) => n.toFixed() });
-const tidy = task({ name: 'tidy', run() {} });
+const cleanup = task({ name: 'cleanup', run() {} });
 const bulk = task({
   name: 'bulk',
   batch: { size: 3 },
   run: async (numbers: number[]) => numbers.map((n) => (n > 0 ? n.toFixed() : new Error('no'))),
 });
-export const tasks = { resize, label, tidy, bulk, helper: 'not a task' };
+export const tasks = { resize, label, cleanup, bulk, helper: 'not a task' };
 
 // @ts-expect-error A Date cannot arrive.
 task({ name: 'dated', run: (input: { at: Date }) => input.at.getTime() });
 // @ts-expect-error The output does not fit its schema.
 task({ name: 'wrong', output: z.string(), run: () => 1 });
 
-const queue = await createQueue({ tasks: [resize, label, tidy, bulk] });
+const queue = await createQueue({ tasks: [resize, label, cleanup, bulk] });
 expectTypeOf(await queue.run(resize, { width: 1 })).toEqualTypeOf<{ at: string; sizes: number[] }>();
 expectTypeOf(await queue.run('image.resize', { width: 1 })).toEqualTypeOf<{ at: string; sizes: number[] }>();
 expectTypeOf(await (await queue.push('label', 1)).result()).toEqualTypeOf<string>();
 expectTypeOf(await queue.run(bulk, 1)).toEqualTypeOf<string>();
 expectTypeOf(await queue.run('any' as string, 1)).toEqualTypeOf<unknown>();
-await queue.run(tidy);
+await queue.run(cleanup);
 await queue.pushMany('label', [1, 2], { id: (n) => n.toFixed() });
 await queue.schedule('s', { every: '1h', task: label, input: 1 });
 // @ts-expect-error No such task.

@@ -1,3 +1,4 @@
+// Compiles the other files in this folder against the package's public types, as a user's project would.
 import { execFile } from 'node:child_process';
 import { createRequire } from 'node:module';
 import { expect, test } from 'vitest';

@@ -1,13 +1,18 @@
+// The times at which a cron expression fires, above all around the changes to and from daylight saving time.
 import { expect, test } from 'vitest';
 import { Cron } from '#internal/queue/cron.js';
 
 const NEW_YORK = 'America/New_York';
 const MINUTE = 60_000;
 
+/** Returns the next `count` ticks after `from`, in UTC and written as `MM-DDTHH:mm`. */
 function ticks(line: string, timezone: string, from: string, count: number) {
   const cron = new Cron(line, timezone);
   let time = Date.parse(from);
-  return Array.from({ length: count }, () => new Date((time = cron.after(time))).toISOString().slice(5, 16));
+  return Array.from({ length: count }, () => {
+    time = cron.after(time);
+    return new Date(time).toISOString().slice(5, 16);
+  });
 }
 
 test('a daily time that the spring change skips runs once, an hour later on the wall clock', () => {

@@ -1,8 +1,10 @@
+// The checks of `task()` and `createQueue` options, the parsing of durations and retry delays, and the bounds of local
+// mode. None of it needs Redis.
 import { createQueue, task } from 'millrace';
 import { expect, test } from 'vitest';
-import { parseDuration } from '#internal/core/duration.js';
-import { isSameJson } from '#internal/core/json.js';
-import { retryDelay } from '#internal/core/retry.js';
+import { parseDuration } from '#internal/model/duration.js';
+import { isSameJson } from '#internal/model/json.js';
+import { retryDelay } from '#internal/model/retry.js';
 import { openQueue } from '../support/modes.js';
 import { double, echo, range, refusal, results } from '../support/tasks.js';
 
@@ -44,7 +46,7 @@ test("the type that carries the workers' leases cannot be paused", async () => {
   expect(await refusal(queue.pause({ type: 'millrace.leases' }))).toMatchObject({ path: 'target.type' });
 });
 
-test('durations', () => {
+test('a duration is parsed from milliseconds or from text with units, and anything else is refused', () => {
   const given = [0, 1.2, '250', '250ms', '1.5s', '1h30m', '2 d', '1w', '1y'];
   expect(given.map((each) => parseDuration(each, 'd'))).toEqual([
     0, 2, 250, 250, 1500, 5.4e6, 1.728e8, 6.048e8, 3.1536e10,
@@ -70,7 +72,7 @@ test('inputs that differ only beyond the precision of a number are not the same'
   expect(isSameJson('{"a":9007199254740993}', '{"a":9007199254740992}')).toBe(false);
 });
 
-test('the local key-value store drops the least recently used and says so', async () => {
+test('the local key-value store drops the least recently used value and calls onEvict', async () => {
   const evicted: unknown[] = [];
   const { kv } = await openQueue({ kv: { maxEntries: 2, onEvict: (entry) => evicted.push(entry) } });
   await kv.set('used', 1);

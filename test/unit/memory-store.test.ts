@@ -1,13 +1,15 @@
+// Property tests of the memory store's ordered structures. Each applies random operations both to the real thing and to
+// a simple model, and compares the two.
 import fc from 'fast-check';
 import { expect, test } from 'vitest';
 import { MemoryStore } from '#internal/store/memory-store.js';
 import { RankedSet } from '#internal/store/ranked-set.js';
-import { changed, newTask } from '#internal/store/task-copy.js';
+import { copyWith, newTask } from '#internal/store/task-copy.js';
 
-const small = fc.nat(8);
+const smallNumber = fc.nat(8);
 
-test('a ranked set gives its items by rank and order, however they came and went', () => {
-  const operation = fc.tuple(fc.constantFrom('add', 'add', 'remove', 'shift'), small);
+test('a ranked set gives its items by rank and order, whatever was added and removed before', () => {
+  const operation = fc.tuple(fc.constantFrom('add', 'add', 'remove', 'shift'), smallNumber);
   fc.assert(
     fc.property(fc.array(operation, { maxLength: 400, size: 'max' }), (operations) => {
       const set = new RankedSet<number>();
@@ -24,7 +26,7 @@ test('a ranked set gives its items by rank and order, however they came and went
 
 test('the memory store gives exactly the records that are due, in whatever order they finished', async () => {
   const state = fc.constantFrom('succeeded', 'succeeded', 'failed', 'scheduled', 'deleted', 'take');
-  const operations = fc.array(fc.tuple(state, small, small), { maxLength: 100, size: 'max' });
+  const operations = fc.array(fc.tuple(state, smallNumber, smallNumber), { maxLength: 100, size: 'max' });
   await fc.assert(
     fc.asyncProperty(operations, async (steps) => {
       const store = new MemoryStore();
@@ -41,9 +43,10 @@ test('the memory store gives exactly the records that are due, in whatever order
           continue;
         }
         const before = tasks.get(id);
-        const [revision, dueAt] = [String(now), now + later + (now % 7) / 10];
+        const revision = String(now);
+        const dueAt = now + later + (now % 7) / 10;
         const after =
-          state === 'deleted' ? undefined : changed(newTask(id, 'type', n, 0), { state, revision, dueAt });
+          state === 'deleted' ? undefined : copyWith(newTask(id, 'type', n, 0), { state, revision, dueAt });
         expect(await store.commit({ revision, tasks: [{ id, before, after }], entries: [] })).toBe(true);
         tasks.set(id, after);
         if (after) due.set(id, dueAt);

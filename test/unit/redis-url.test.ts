@@ -1,27 +1,34 @@
-import { parseRedisUrl } from '#internal/redis/url.js';
+// The parsing of Redis URLs: what each form means, and that a URL that is refused never shows its password.
 import { createQueue } from 'millrace';
 import { expect, test } from 'vitest';
+import { parseRedisUrl } from '#internal/redis/url.js';
 import { refusal } from '../support/tasks.js';
 
-const at = (host: string, port = 6379) => [{ host, port }];
+const hostList = (host: string, port = 6379) => [{ host, port }];
 
 test.each<[string, object]>([
-  ['redis://', { kind: 'single', hosts: at('localhost'), database: 0, tls: undefined }],
+  ['redis://', { kind: 'single', hosts: hostList('localhost'), database: 0, tls: undefined }],
   [
     ' REDISS://u:p%40@[::1]:7/2/\n',
-    { hosts: at('::1', 7), database: 2, login: { username: 'u', password: 'p@' } },
+    { hosts: hostList('::1', 7), database: 2, login: { username: 'u', password: 'p@' } },
   ],
-  ['redis://:p@ss/w#r?d:+=@h', { hosts: at('h'), login: { password: 'p@ss/w#r?d:+=' } }],
-  ['redis://:a?db=1&password=b@h', { hosts: at('h'), database: 0, login: { password: 'a?db=1&password=b' } }],
-  ['redis://u:12?family=4@h', { hosts: at('h'), family: undefined, login: { password: '12?family=4' } }],
-  ['redis+cluster://a,b:7/0', { kind: 'cluster', hosts: [...at('a'), ...at('b', 7)] }],
-  ['redis+sentinel://a/my%20name/3', { hosts: at('a', 26379), masterName: 'my%20name', database: 3 }],
+  ['redis://:p@ss/w#r?d:+=@h', { hosts: hostList('h'), login: { password: 'p@ss/w#r?d:+=' } }],
+  [
+    'redis://:a?db=1&password=b@h',
+    { hosts: hostList('h'), database: 0, login: { password: 'a?db=1&password=b' } },
+  ],
+  [
+    'redis://u:12?family=4@h',
+    { hosts: hostList('h'), family: undefined, login: { password: '12?family=4' } },
+  ],
+  ['redis+cluster://a,b:7/0', { kind: 'cluster', hosts: [...hostList('a'), ...hostList('b', 7)] }],
+  ['redis+sentinel://a/my%20name/3', { hosts: hostList('a', 26379), masterName: 'my%20name', database: 3 }],
 ])('%j means what it meant in release 0.1.0', (url, meaning) => {
   expect(parseRedisUrl(url)).toMatchObject(meaning);
 });
 
 test.each<[string, object]>([
-  ['valkey://h?', { kind: 'single', hosts: at('h'), tls: undefined }],
+  ['valkey://h?', { kind: 'single', hosts: hostList('h'), tls: undefined }],
   ['valkeys+cluster://h', { kind: 'cluster', tls: { verify: true } }],
   ['redis://:p?w@h/1?family=6', { family: 6, database: 1, login: { password: 'p?w' } }],
   ['redis://h?db=4&username=u&password=a%40%26', { database: 4, login: { username: 'u', password: 'a@&' } }],

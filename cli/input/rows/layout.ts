@@ -1,80 +1,99 @@
+// Guesses how a CSV or TSV table is laid out. It parses the first lines with each possible delimiter, and takes the
+// delimiter that gives the most rows of the same width.
 import { parse } from 'csv-parse/sync';
-import type { JsonSchema } from '../../../src/core/schema.js';
+import type { JsonSchema } from '../../../src/for-cli/basics.js';
 import { propertyFinder } from './cells.js';
 import type { RowOptions } from './row.js';
 
-/** On a tie the comma loses, since it is the one that also occurs in numbers and titles. */
+/** The delimiters to try. The comma is last and so loses a tie, because it also occurs in numbers and titles. */
 const DELIMITERS = ['\t', ';', '|', ','];
 export const NUMBER = /^[-+]?[\d.,]+$/;
 
-export interface Layout {
+export interface TableLayout {
   readonly delimiter: string;
   readonly headerLine: number;
-  /** Whether text above the header is passed over on a guess. */
+  /** Whether the header was guessed to be below the first row, so that the text above it is skipped as a title. */
   readonly hasTitle: boolean;
-  /** Whether the header has a space after each delimiter, which is then no part of a cell. */
+  /** Whether the header has a space after each delimiter. Leading spaces are then dropped from every cell. */
   readonly isPadded: boolean;
 }
 
-export interface Cells {
+/** One row of a table as the CSV parser gives it, with the line on which it starts. */
+export interface TableRecord {
   readonly line: number;
   readonly cells: string[];
 }
 
-export const LENIENT = { relax_column_count: true, record_delimiter: '\n' };
+/** The parser lets rows differ in width, so that table.ts can word that error itself. */
+export const COMMON_CSV_OPTIONS = { relax_column_count: true, record_delimiter: '\n' };
 
-/** The parser counts lines up to a record's end. */
-export function startOf(cells: readonly string[], lastLine: number): number {
+/**
+ * Returns the line on which a record starts. The parser reports the last line, and a quoted cell may span several.
+ */
+export function firstLineOf(cells: readonly string[], lastLine: number): number {
   return cells.reduce(
     (line, cell) => (cell.includes('\n') ? line - cell.split('\n').length + 1 : line),
     lastLine,
   );
 }
 
-export function filledIn({ cells }: Cells): string[] {
+export function filledCells({ cells }: TableRecord): string[] {
   return cells.filter((cell) => cell.trim() !== '');
 }
 
-function recordsIn(sample: string, delimiter: string): Cells[] {
-  const records: Cells[] = [];
-  const keep = (cells: string[], { lines }: { lines: number }): null => (
-    records.push({ line: startOf(cells, lines), cells }),
-    null
-  );
+function recordsIn(sample: string, delimiter: string): TableRecord[] {
+  const records: TableRecord[] = [];
+  const keep = (cells: string[], { lines }: { lines: number }): null => {
+    records.push({ line: firstLineOf(cells, lines), cells });
+    return null;
+  };
   parse(sample, {
-    ...LENIENT,
+    ...COMMON_CSV_OPTIONS,
     delimiter,
     relax_quotes: true,
     skip_records_with_error: true,
     on_record: keep,
   });
-  return records.filter((record) => filledIn(record).length > 0);
+  return records.filter((record) => filledCells(record).length > 0);
 }
 
-/** The commonest width above one, and how many records have it. */
-function usualWidth(records: readonly Cells[]): [width: number, count: number] {
+/**
+ * Returns the most common number of cells in a record, and how many records have it. Records of one cell do not
+ * count.
+ */
+function usualWidth(records: readonly TableRecord[]): [width: number, count: number] {
   const counts = new Map<number, number>();
   for (const { cells } of records)
     if (cells.length > 1) counts.set(cells.length, (counts.get(cells.length) ?? 0) + 1);
   return Array.from(counts).sort((a, b) => b[1] - a[1] || b[0] - a[0])[0] ?? [1, 0];
 }
 
-function headerAmong(records: readonly Cells[], schema: JsonSchema | undefined): Cells | undefined {
+/**
+ * Guesses which record is the header. It is the one that names the most fields of the schema. If none names a field,
+ * it is the first record that is more than half as wide as the widest, provided that its cells look like titles.
+ */
+function headerAmong(
+  records: readonly TableRecord[],
+  schema: JsonSchema | undefined,
+): TableRecord | undefined {
   const propertyOf = propertyFinder(schema);
   const matches = records.map(
-    (record) => filledIn(record).filter((cell) => propertyOf(cell) !== undefined).length,
+    (record) => filledCells(record).filter((cell) => propertyOf(cell) !== undefined).length,
   );
   const most = Math.max(0, ...matches);
   if (most > 0) return records[matches.indexOf(most)];
-  const width = Math.max(...records.map((record) => filledIn(record).length));
-  const header = records.find((record) => filledIn(record).length > width / 2);
-  // The rows of a single column split too, at a decimal comma or in a sentence.
-  const isPlausible = header && filledIn(header).every((cell) => !NUMBER.test(cell) && !cell.startsWith(' '));
+  const width = Math.max(...records.map((record) => filledCells(record).length));
+  const header = records.find((record) => filledCells(record).length > width / 2);
+  // A row of a one-column table can split too, at a decimal comma or at a comma in a sentence. Such a row is no
+  // header.
+  const isPlausible =
+    header && filledCells(header).every((cell) => !NUMBER.test(cell) && !cell.startsWith(' '));
   return isPlausible ? header : records[0];
 }
 
-/** Finds a table's delimiter and its header, which may lie under a title, from its first lines. */
-export function layoutOf(sample: string, options: RowOptions): Layout {
+/** Finds a table's delimiter and its header from its first lines. The header may lie below a title. */
+export function layoutOf(sample: string, options: RowOptions): TableLayout {
+  // Excel reads a first line such as `sep=;` as naming the delimiter.
   const declared = /^"?sep=(.)"?\n/i.exec(sample)?.[1];
   const given = options.delimiter ?? declared;
   const readings = (given === undefined ? DELIMITERS : [given]).map((delimiter) => {
@@ -82,11 +101,12 @@ export function layoutOf(sample: string, options: RowOptions): Layout {
       ({ line }) => line >= (options.headerLine || (declared ? 2 : 1)),
     );
     const header = options.headerLine === undefined ? headerAmong(records, options.schema) : records[0];
-    // Only a delimiter that splits the header is one.
+    // A delimiter that does not split the header scores nothing.
     const [width, count] =
       header && header.cells.length > 1 ? usualWidth(records.slice(records.indexOf(header))) : [1, 0];
-    const isFlawless = width > 1 && count === records.length;
-    const score = isFlawless ? count + sample.length : count;
+    const isUniform = width > 1 && count === records.length;
+    // A delimiter that gives every record the same width beats any that does not.
+    const score = isUniform ? count + sample.length : count;
     return {
       delimiter,
       headerLine: header?.line ?? options.headerLine ?? 1,

@@ -1,36 +1,41 @@
-import type { JsonText } from '../../../src/core/json.js';
-import type { JsonSchema } from '../../../src/core/schema.js';
+// The types that the readers of JSON Lines, JSON arrays and tables share.
+import type { JsonSchema, JsonText } from '../../../src/for-cli/basics.js';
 
-export const FORMATS = ['jsonl', 'json', 'csv', 'tsv'] as const;
-export type Format = (typeof FORMATS)[number];
+export const ROW_FORMATS = ['jsonl', 'json', 'csv', 'tsv'] as const;
+export type RowFormat = (typeof ROW_FORMATS)[number];
 
-export interface Row {
-  /** Where it starts, from 1. */
+/** One row of a file, which becomes the input of one task. */
+export interface InputRow {
+  /** The line on which the row starts, counted from 1. */
   readonly line: number;
-  /** Not yet checked, where it comes from JSON. */
+  /** The row as JSON text. If it was copied from a JSON file, it has not been checked yet. */
   readonly json: JsonText;
 }
 
 export interface RowOptions {
   /** What messages call the file. */
   readonly name: string;
+  /** The most characters that one row may have. */
   readonly maxLength: number;
-  readonly format?: Format;
-  /** The task's, which says what the cells of a table mean. */
+  readonly format?: RowFormat;
+  /** The task's input schema, which decides the types of a table's cells. */
   readonly schema?: JsonSchema;
   readonly delimiter?: string;
-  /** 0 for a column of values without one. */
+  /** The line of a table's header, or 0 for a single column that has no header. */
   readonly headerLine?: number;
   readonly decimal?: '.' | ',';
-  /** Lets an integer through that JavaScript would round. */
+  /** Whether to accept an integer that JavaScript would round. */
   readonly allowsLongIntegers?: boolean;
-  /** For what was guessed. */
+  /** Tells the user about a guess, such as which line is the header. */
   note(text: string): void;
 }
 
-/** Gives the rows that come before a fault, and then throws it. */
-export function* upToFault(fill: (rows: Row[]) => void): Generator<Row[]> {
-  const rows: Row[] = [];
+/**
+ * Yields the rows that `fill` collects. If `fill` throws, it yields the rows collected so far and then throws the
+ * error.
+ */
+export function* yieldRowsBeforeError(fill: (rows: InputRow[]) => void): Generator<InputRow[]> {
+  const rows: InputRow[] = [];
   try {
     fill(rows);
   } finally {

@@ -1,30 +1,35 @@
+// Compresses files into an archive that fits in ConfigMaps. start.ts unpacks it in the pod.
 import { promisify } from 'node:util';
 import { brotliCompress, constants } from 'node:zlib';
-import { MillraceError } from '../../../src/core/errors.js';
+import { MillraceError } from '../../../src/for-cli/basics.js';
 
 const KIB = 1024;
-/** A ConfigMap holds 1 MiB, and the first of the runtime's also holds the start script. */
+/** The size of one part. A ConfigMap holds 1 MiB, and the runtime's first ConfigMap also holds the start script. */
 const PART_BYTES = 960 * KIB;
-/** The cluster's database keeps every part of the last few bundles, and is not made for more. */
+/** The cluster's database keeps every part of the last few bundles, and it is not made for large amounts of data. */
 const MAX_PARTS = 8;
 
 export const USE_AN_IMAGE =
   "Build an image on top of Millrace's Dockerfile and deploy it with --image; see docs/kubernetes.md.";
 
-/** Contents by relative path, with `/` between folders. */
-export type Files = Map<string, Uint8Array>;
+/** Maps each file's relative path, with `/` between folders, to its contents. */
+export type BundleFiles = Map<string, Uint8Array>;
 
-export interface Archive {
+export interface BundleArchive {
   readonly name: 'runtime' | 'handlers';
-  /** Joined and decompressed: a line of JSON with each file's path and size, and then their contents. */
+  /**
+   * The compressed archive, cut into one part for each ConfigMap. Decompressed, it is a line of JSON with each file's
+   * path and size, followed by the files' contents.
+   */
   readonly parts: readonly Buffer[];
 }
 
-export async function archiveOf(name: Archive['name'], files: Files): Promise<Archive> {
+export async function archiveOf(name: BundleArchive['name'], files: BundleFiles): Promise<BundleArchive> {
   const paths = [...files.keys()].sort();
   const index = JSON.stringify(paths.map((path) => [path, files.get(path)!.length]));
   const plain = Buffer.concat([Buffer.from(`${index}\n`), ...paths.map((path) => files.get(path)!)]);
-  // The two highest qualities take many times as long. The wide window finds a library that two files hold.
+  // Brotli's two highest qualities take many times as long. The wide window lets it find a library that is in two
+  // files.
   const params = { [constants.BROTLI_PARAM_QUALITY]: 7, [constants.BROTLI_PARAM_LGWIN]: 24 };
   const packed = await promisify(brotliCompress)(plain, { params });
   if (packed.length > MAX_PARTS * PART_BYTES) {

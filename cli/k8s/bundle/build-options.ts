@@ -1,8 +1,9 @@
+// The esbuild options and helpers that the bundle of the runtime and the bundle of the handlers share.
 import { relative, sep } from 'node:path';
 import type { BuildOptions, OutputFile } from 'esbuild';
-import type { Files } from './archive.js';
+import type { BundleFiles } from './archive.js';
 
-/** Addons that make a library faster where they are installed. It works without them. */
+/** Native addons that only make a library faster. The libraries work without them, so bundles leave them out. */
 export const OPTIONAL_ADDONS = [
   'msgpackr-extract',
   '@napi-rs/nice',
@@ -13,7 +14,9 @@ export const OPTIONAL_ADDONS = [
   'fsevents',
 ];
 
-/** What bundled CommonJS expects to find. */
+/**
+ * Code for the top of a bundle. It defines what bundled CommonJS expects and an ES module lacks, such as `require`.
+ */
 export const COMMONJS_GLOBALS = [
   `import { createRequire as __createRequire } from 'node:module';`,
   `import { fileURLToPath as __pathOf } from 'node:url';`,
@@ -22,7 +25,7 @@ export const COMMONJS_GLOBALS = [
   `const __bundleFolder = __pathOf(new URL('.', import.meta.url)).slice(0, -1);`,
 ].join(' ');
 
-export const FOR_NODE = {
+export const NODE_BUILD_OPTIONS = {
   bundle: true,
   platform: 'node',
   format: 'esm',
@@ -30,9 +33,9 @@ export const FOR_NODE = {
   write: false,
   logLevel: 'silent',
   keepNames: true,
-  // Node prints the whole line of an uncaught error.
+  // Node prints the whole source line of an uncaught error, so lines are kept short.
   lineLimit: 200,
-  // As when `millrace dev` loads them, no tsconfig.json applies.
+  // No tsconfig.json applies, just as none does when `millrace dev` loads the same modules.
   tsconfigRaw: {},
   define: { __filename: '__bundleFile', __dirname: '__bundleFolder' },
   banner: { js: COMMONJS_GLOBALS },
@@ -42,6 +45,6 @@ export function pathWithin(folder: string, path: string): string {
   return relative(folder, path).replaceAll(sep, '/');
 }
 
-export function filesOf(outputs: readonly OutputFile[], folder: string): Files {
+export function filesOf(outputs: readonly OutputFile[], folder: string): BundleFiles {
   return new Map(outputs.map(({ path, contents }) => [pathWithin(folder, path), contents]));
 }

@@ -1,16 +1,24 @@
 import type { FleetSpec } from '../fleet-spec.js';
-import { archiveOf, type Archive } from './archive.js';
+import { archiveOf, type BundleArchive } from './archive.js';
 
-/** The runtime is apart from the handlers, so that a change to these leaves it and the gateway alone. */
-export interface Bundle {
+/**
+ * The code that pods run when they have no image of their own. It reaches them in ConfigMaps. The runtime, which is
+ * Millrace itself, is apart from the user's handlers, so that changing a handler neither uploads the runtime again
+ * nor restarts the gateways.
+ */
+export interface FleetBundle {
   readonly startScript: string;
-  readonly runtime: Archive;
-  /** Absent where the workers have an image of their own. */
-  readonly handlers?: Archive;
+  readonly runtime: BundleArchive;
+  /** The user's modules and flows. It is absent if the workers have an image of their own. */
+  readonly handlers?: BundleArchive;
 }
 
-/** Nothing where every pod has an image of its own. */
-export async function bundleFor({ image, gatewayImage, modules }: FleetSpec): Promise<Bundle | undefined> {
+/** Builds the fleet's bundle. Returns undefined if both the workers and the gateways have an image of their own. */
+export async function bundleFor({
+  image,
+  gatewayImage,
+  modules,
+}: FleetSpec): Promise<FleetBundle | undefined> {
   if (image && gatewayImage) return undefined;
   const { bundleHandlers } = await import('./handlers.js');
   const { bundleRuntime, readStartScript } = await import('./runtime.js');

@@ -1,20 +1,23 @@
 import { basename, resolve } from 'node:path';
 import { build, type BuildFailure, type BuildOptions, type Plugin } from 'esbuild';
-import { wrongCall } from '../../failure.js';
+import { usageError } from '../../failure.js';
 import { isFlowFile } from '../../flow/file-names.js';
 import { modulesAt } from '../../input/modules.js';
 import { note } from '../../output/streams.js';
-import { USE_AN_IMAGE, type Files } from './archive.js';
-import { filesOf, FOR_NODE, OPTIONAL_ADDONS, pathWithin } from './build-options.js';
+import { USE_AN_IMAGE, type BundleFiles } from './archive.js';
+import { filesOf, NODE_BUILD_OPTIONS, OPTIONAL_ADDONS, pathWithin } from './build-options.js';
 import { findNativePackage } from './native-addons.js';
 import { pointThreadsAtOwnBundles } from './thread-modules.js';
 
-/** A folder for a worker to load: the user's flows, and modules with all that they import. None is run here. */
-export async function bundleHandlers(paths: readonly string[]): Promise<Files> {
+/**
+ * Bundles the user's modules with all that they import, and adds the flow files. The result is a folder that
+ * `millrace worker` can load in a pod. None of the user's code is run here.
+ */
+export async function bundleHandlers(paths: readonly string[]): Promise<BundleFiles> {
   const modules: string[] = [];
   for (const path of paths) {
     const found = await modulesAt(path);
-    if (found.length === 0) throw wrongCall(`${path} holds no module and no flow.`);
+    if (found.length === 0) throw usageError(`${path} holds no module and no flow.`);
     modules.push(...found);
   }
   const flows = await flowsAmong(modules);
@@ -32,12 +35,12 @@ export async function bundleHandlers(paths: readonly string[]): Promise<Files> {
   return new Map([...files, ...flows]);
 }
 
-async function flowsAmong(modules: readonly string[]): Promise<Files> {
+async function flowsAmong(modules: readonly string[]): Promise<BundleFiles> {
   const paths = modules.filter(isFlowFile);
   if (paths.length === 0) return new Map();
-  const { checkFiles, isCertain, refuseFaults } = await import('../../flow/files.js');
-  // Only a worker knows the tasks, so it is left to judge their names.
-  const flows = refuseFaults(await checkFiles(paths), isCertain);
+  const { checkFiles, isCertain, refuseProblems } = await import('../../flow/files.js');
+  // The modules are not run here, so their tasks are unknown. The worker checks the tasks' names when it starts.
+  const flows = refuseProblems(await checkFiles(paths), isCertain);
   return new Map(
     flows.map(({ path, text }, index) => [
       `flows/${index}/${basename(path).replace(/^\.+|(\.flow)?\.\w+$/g, '')}.flow.yaml`,
@@ -46,7 +49,10 @@ async function flowsAmong(modules: readonly string[]): Promise<Files> {
   );
 }
 
-/** One array of everything that the modules export, in which the worker finds the tasks. */
+/**
+ * Returns the source of a module that exports one array of everything that the modules export. The worker finds the
+ * tasks in it.
+ */
 function entryFor(modules: readonly string[]): string {
   const specifiers = modules.map((path) => JSON.stringify(`./${pathWithin('.', resolve(path))}`));
   return `
@@ -57,13 +63,13 @@ function entryFor(modules: readonly string[]): string {
   `;
 }
 
-async function bundle(options: BuildOptions, plugin: Plugin): Promise<Files> {
+async function bundle(options: BuildOptions, plugin: Plugin): Promise<BundleFiles> {
   const { outputFiles, metafile, warnings } = await build({
-    ...FOR_NODE,
+    ...NODE_BUILD_OPTIONS,
     ...options,
     write: false,
     metafile: true,
-    // Names stay, and the map gives a failure's stack the lines of the source.
+    // Names are not minified, and the source map gives a failure's stack the line numbers of the user's files.
     minifyWhitespace: true,
     sourcemap: 'linked',
     sourcesContent: false,
@@ -76,7 +82,7 @@ async function bundle(options: BuildOptions, plugin: Plugin): Promise<Files> {
   });
   const inputs = Object.keys(metafile.inputs);
   const native = (await findNativePackage(inputs)) ?? inputs.find((path) => path.endsWith('.node'));
-  if (native) throw wrongCall(`${native} needs a native addon, which a bundle cannot hold. ${USE_AN_IMAGE}`);
+  if (native) throw usageError(`${native} needs a native addon, which a bundle cannot hold. ${USE_AN_IMAGE}`);
   for (const { id, location } of options.stdin ? warnings : []) {
     if (!id.startsWith('unsupported-') || !location || location.file.includes('node_modules/')) continue;
     note(
@@ -91,5 +97,5 @@ function cannotBundle(error: unknown): unknown {
   if (text === undefined) return error;
   const place = location ? ` ${location.file}:${location.line}:${location.column + 1}` : '';
   const advice = location?.file.includes('node_modules/') ? ` ${USE_AN_IMAGE}` : '';
-  return wrongCall(`Cannot bundle${place}: ${text}.${advice}`);
+  return usageError(`Cannot bundle${place}: ${text}.${advice}`);
 }

@@ -5,7 +5,10 @@ import { join } from 'node:path';
 const PACKAGE_FOLDER = /^(?:.*\/)?node_modules\/((?:@[^/]+\/)?[^/]+)/;
 const FOR_ONE_PLATFORM = /\blinux(musl)?-(x64|arm64)\b/;
 
-/** The first package among these files that loads compiled code. Most find it at run time, out of esbuild's sight. */
+/**
+ * Returns the name of the first package among these bundled files that loads compiled code. It looks at the packages
+ * themselves, because most find their addon at run time, where esbuild cannot see it.
+ */
 export async function findNativePackage(paths: readonly string[]): Promise<string | undefined> {
   const matches = paths.map((path) => PACKAGE_FOLDER.exec(path)).filter((match) => match !== null);
   for (const [folder, name] of new Map(matches.map(([folder, name]) => [folder, name]))) {

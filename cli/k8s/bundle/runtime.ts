@@ -1,24 +1,33 @@
+// Bundles the installed copy of Millrace, so that a pod can run it on a plain Node image without installing anything.
 import { readdir, readFile } from 'node:fs/promises';
 import { join, posix } from 'node:path';
 import { fileURLToPath } from 'node:url';
 import { build, type Plugin } from 'esbuild';
-import type { Files } from './archive.js';
-import { COMMONJS_GLOBALS, filesOf, FOR_NODE, OPTIONAL_ADDONS, pathWithin } from './build-options.js';
+import type { BundleFiles } from './archive.js';
+import {
+  COMMONJS_GLOBALS,
+  filesOf,
+  NODE_BUILD_OPTIONS,
+  OPTIONAL_ADDONS,
+  pathWithin,
+} from './build-options.js';
 
 const ROOT = fileURLToPath(new URL('../../../../', import.meta.url));
 const INSTALLED_AT = 'node_modules/millrace';
 const CODE_FOLDERS = ['dist/src', 'dist/cli'];
-/** Under dist/src, so that a log leaves their frames out of a handler's stack. */
+/** The folder for shared chunks. It is under dist/src, so that logs leave their frames out of a handler's stack. */
 const CHUNKS = 'dist/src/chunks';
-/** What Node loads by its path. */
+/** The files that Node loads by their path and not through an import. Each must stay at that path in the bundle. */
 const PROGRAMS = [
   'dist/cli/main.js',
-  'dist/src/worker/thread-entry.js',
-  'dist/src/worker/module-hooks.js',
+  'dist/src/worker/threads/entry.js',
+  'dist/src/modules/module-hooks.js',
   'dist/src/stream/thread-entry.js',
-  'dist/src/flow/sandbox/entry.js',
+  'dist/src/sandbox-program/entry.js',
 ];
-/** What a pod never loads: the tools of `deploy` itself, and BullMQ's other databases. */
+/**
+ * The packages that a pod never loads: those that only `deploy` needs, and BullMQ's optional drivers and telemetry.
+ */
 const LEFT_OUT = ['esbuild', '@kubernetes/client-node', 'pg', 'redis', 'bullmq-otel'];
 
 interface PackageJson {
@@ -29,11 +38,11 @@ interface PackageJson {
   files: string[];
 }
 
-/** The running copy of Millrace and its dependencies, as a package that needs no other. */
-export async function bundleRuntime(): Promise<Files> {
+/** Returns the files of the running copy of Millrace and its dependencies, as one package that needs no other. */
+export async function bundleRuntime(): Promise<BundleFiles> {
   const manifest = JSON.parse(await readFile(join(ROOT, 'package.json'), 'utf8')) as PackageJson;
   const { name, version, type, exports } = manifest;
-  const files: Files = new Map([
+  const files: BundleFiles = new Map([
     ['package.json', Buffer.from(JSON.stringify({ name, version, type, exports }))],
     ...(await bundleCode(manifest)),
     ...(await staticFiles(manifest)),
@@ -45,17 +54,18 @@ export function readStartScript(): Promise<string> {
   return readFile(new URL('./start.js', import.meta.url), 'utf8');
 }
 
-async function bundleCode({ exports }: PackageJson): Promise<Files> {
+async function bundleCode({ exports }: PackageJson): Promise<BundleFiles> {
   const entries = Object.values(exports).flatMap((entry) => (typeof entry === 'string' ? [] : entry.default));
   const { outputFiles } = await build({
-    ...FOR_NODE,
+    ...NODE_BUILD_OPTIONS,
     absWorkingDir: ROOT,
     entryPoints: [...PROGRAMS, ...entries].map((path) => ({
       in: join(ROOT, path),
       out: path.replace(/\.js$/, ''),
     })),
     outdir: ROOT,
-    // What is loaded on demand stays so, which keeps a thread's start short.
+    // With splitting, a module that is imported on demand is still loaded on demand, which keeps a thread's start
+    // short.
     splitting: true,
     chunkNames: `${CHUNKS}/[hash]`,
     minify: true,
@@ -67,20 +77,18 @@ async function bundleCode({ exports }: PackageJson): Promise<Files> {
   for (const [path, contents] of files) {
     const toRoot = JSON.stringify(`${posix.relative(posix.dirname(path), '.')}/`);
     const prelude = `${COMMONJS_GLOBALS} const __packageRoot = new URL(${toRoot}, import.meta.url);\n`;
-    files.set(
-      path,
-      Buffer.from(
-        prelude +
-          Buffer.from(contents)
-            .toString()
-            .replace(/^#!.*\n/, ''),
-      ),
-    );
+    const code = Buffer.from(contents)
+      .toString()
+      .replace(/^#!.*\n/, '');
+    files.set(path, Buffer.from(prelude + code));
   }
   return files;
 }
 
-/** Millrace finds its files from `import.meta.url`, so each module keeps the one that it has unbundled. */
+/**
+ * An esbuild plugin that gives each of Millrace's modules the `import.meta.url` that it has when it is not bundled,
+ * because Millrace finds its files from that URL. It also leaves out the Kubernetes commands, which a pod never runs.
+ */
 const keepOwnLocations: Plugin = {
   name: 'keep-own-locations',
   setup(bundler) {
@@ -99,9 +107,9 @@ function isOwnCode(path: string): boolean {
   return CODE_FOLDERS.some((folder) => path.startsWith(join(ROOT, folder)));
 }
 
-/** The other folders of dist/ that the package ships are taken as they are. */
-async function staticFiles({ files: shipped }: PackageJson): Promise<Files> {
-  const files: Files = new Map();
+/** Returns the files of the shipped folders of dist/ that are not bundled, such as the dashboard. */
+async function staticFiles({ files: shipped }: PackageJson): Promise<BundleFiles> {
+  const files: BundleFiles = new Map();
   for (const folder of shipped.filter((path) => path.startsWith('dist/') && !CODE_FOLDERS.includes(path))) {
     for (const entry of await readdir(join(ROOT, folder), { recursive: true, withFileTypes: true })) {
       const path = join(entry.parentPath, entry.name);

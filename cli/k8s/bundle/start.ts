@@ -1,5 +1,6 @@
-// The command of a container that runs from a bundle. It is mounted beside the archives' parts, with nothing
-// else to import. It unpacks them into the working folder and then becomes `millrace`.
+// The script that a container starts with when it runs from a bundle. It is mounted beside the parts of the archives
+// (see archive.ts), so it can import only Node's own modules. It unpacks the archives into the working folder, and
+// then runs `millrace` in the same process.
 import { mkdirSync, readdirSync, readFileSync, writeFileSync } from 'node:fs';
 import { dirname } from 'node:path';
 import { pathToFileURL } from 'node:url';
@@ -17,7 +18,8 @@ for (const parts of archives.values()) {
   let offset = archive.indexOf('\n') + 1;
   for (const [path, size] of JSON.parse(archive.toString('utf8', 0, offset)) as [string, number][]) {
     mkdirSync(dirname(path), { recursive: true });
-    writeFileSync(path, archive.subarray(offset, (offset += size)));
+    writeFileSync(path, archive.subarray(offset, offset + size));
+    offset += size;
   }
 }
 archives.clear();

@@ -8,11 +8,12 @@ const NAMESPACE = 'thread-module';
 const OWN_URL = 'millrace:own-url';
 
 /**
- * A thread imports the module that defines its task, and must not start what the other modules start. So
- * each module that seems to define one gets a bundle of its own, and this plugin points its tasks there. A
- * task that is missed keeps the main bundle as its module, which works too.
+ * Returns an esbuild plugin for modules that define thread tasks. A thread imports the module that defines its task,
+ * and should not run the top-level code of the user's other modules. So each module that seems to define a thread
+ * task gets a bundle of its own, and the plugin points that module's tasks at that bundle. If a module is missed,
+ * its threads import the main bundle, which also works.
  *
- * @param bundles Filled with the name of each such module's bundle, by the module's path.
+ * @param bundles The plugin fills this map with the file name of each such bundle, by the module's path.
  */
 export function pointThreadsAtOwnBundles(bundles: Map<string, string>): Plugin {
   return {
@@ -40,12 +41,17 @@ export function pointThreadsAtOwnBundles(bundles: Map<string, string>): Plugin {
   };
 }
 
-/** The dot keeps a worker from loading it as one more module. */
+/**
+ * Returns the file name of a module's own bundle. The leading dot keeps a worker from loading it as one more module.
+ */
 function bundleNameOf(path: string): string {
   return `.thread-${createHash('sha256').update(pathWithin('.', path)).digest('hex').slice(0, 8)}.mjs`;
 }
 
-/** A syntax error gives nothing, so that the bundler meets it and names its place. */
+/**
+ * Compiles a module so that its `import.meta.url` is the URL of its own bundle. For a syntax error it returns
+ * undefined, so that the bundler finds the error and reports its position.
+ */
 async function withOwnUrl(source: string, path: string): Promise<string | undefined> {
   return transform(source, {
     loader: path.endsWith('x') ? 'tsx' : path.endsWith('ts') ? 'ts' : 'js',
@@ -59,6 +65,7 @@ async function withOwnUrl(source: string, path: string): Promise<string | undefi
   );
 }
 
+/** Returns the source of a stand-in for `millrace` whose `task()` replaces `thread: true` with the bundle's URL. */
 function millraceWithThread(url: string): string {
   return `
     import { task as define } from 'millrace';

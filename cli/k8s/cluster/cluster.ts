@@ -2,50 +2,51 @@ import { request as requestHttp, type IncomingMessage } from 'node:http';
 import { request as requestHttps, type RequestOptions } from 'node:https';
 import { text } from 'node:stream/consumers';
 import type { KubeConfig } from '@kubernetes/client-node';
-import { isMillraceError, messageOf, MillraceError } from '../../../src/core/errors.js';
+import { isMillraceError, messageOf, MillraceError } from '../../../src/for-cli/basics.js';
 import type { Settings } from '../../settings/settings.js';
-import { KINDS, titleOf, type Kind, type KubeObject } from '../kinds.js';
-import { Names } from '../names.js';
+import { KINDS, titleOf, type KubeKind, type KubeObject } from '../kinds.js';
+import { FleetNames } from '../names.js';
 import { escapeForYaml } from '../yaml-text.js';
 import { loadKubeconfig } from './kubeconfig.js';
 import { refusal, unreachable } from './refusals.js';
 
 const FIELD_MANAGER = 'millrace';
-const SILENCE_MS = 30_000;
+const IDLE_TIMEOUT_MS = 30_000;
 const METADATA_ONLY = 'application/json;as=PartialObjectMetadataList;g=meta.k8s.io;v=v1,application/json';
 
-type Query = Record<string, string | number | boolean | undefined>;
+type ClusterQuery = Record<string, string | number | boolean | undefined>;
 
-interface Call {
-  /** Completes "The cluster refused to …". */
+interface ClusterRequest {
+  /** What the request does, in words that complete the message "The cluster refused to …". */
   action: string;
   path: string;
   method?: string;
-  query?: Query;
+  query?: ClusterQuery;
   headers?: Record<string, string>;
   body?: object;
 }
 
 /**
- * One fleet's namespace in one cluster. The client library supplies credentials, proxies and TLS. Its typed
- * calls are not used: they have no time limit, and drop the `from` of a NetworkPolicy that is given as data.
+ * A client of the Kubernetes API for one fleet in one namespace. The Kubernetes client library supplies credentials,
+ * proxies and TLS. Its typed calls are not used, because they have no time limit and they drop the `from` field of a
+ * NetworkPolicy that is given as plain data.
  */
 export class Cluster {
-  readonly names: Names;
+  readonly names: FleetNames;
   readonly config: KubeConfig;
   readonly namespace: string;
 
-  private constructor(names: Names, config: KubeConfig) {
+  private constructor(names: FleetNames, config: KubeConfig) {
     this.names = names;
     this.config = config;
     this.namespace = names.namespace ?? config.contexts[0]!.namespace ?? 'default';
   }
 
   static async open(settings: Settings): Promise<Cluster> {
-    return new Cluster(new Names(settings), await loadKubeconfig(settings.text('context')));
+    return new Cluster(new FleetNames(settings), await loadKubeconfig(settings.text('context')));
   }
 
-  /** For messages. */
+  /** The namespace and the context, in words for a message. */
   get place(): string {
     return `namespace ${this.namespace} of ${this.config.currentContext}`;
   }
@@ -58,15 +59,18 @@ export class Cluster {
     );
   }
 
-  get<T = object>(kind: Kind, name: string): Promise<(KubeObject & T) | undefined> {
-    const call = { action: `read ${kind} ${name}`, path: this.#path(kind, name) };
-    return this.#json<KubeObject & T>(call).catch(unlessAbsent);
+  get<T = object>(kind: KubeKind, name: string): Promise<(KubeObject & T) | undefined> {
+    const request = { action: `read ${kind} ${name}`, path: this.#path(kind, name) };
+    return this.#json<KubeObject & T>(request).catch(ignoreNotFound);
   }
 
-  /** Without a query, the fleet's own. A kind that the cluster does not know has none. */
+  /**
+   * Lists objects of one kind. Without a query, it lists the fleet's own. A kind that the cluster lacks gives an
+   * empty list.
+   */
   async list<T = object>(
-    kind: Kind,
-    query?: Query,
+    kind: KubeKind,
+    query?: ClusterQuery,
     { metadataOnly = false } = {},
   ): Promise<(KubeObject & T)[]> {
     const answer = await this.#json<{ items: (KubeObject & T)[] | null }>({
@@ -74,7 +78,7 @@ export class Cluster {
       path: this.#path(kind),
       query: query ?? { labelSelector: this.names.selector() },
       headers: metadataOnly ? { accept: METADATA_ONLY } : {},
-    }).catch(unlessAbsent);
+    }).catch(ignoreNotFound);
     return (answer?.items ?? []).map((item) => ({ ...item, kind }));
   }
 
@@ -89,7 +93,7 @@ export class Cluster {
     });
   }
 
-  /** Server-side apply. */
+  /** Creates or updates an object with server-side apply. `force` takes over fields that another manager owns. */
   apply(object: KubeObject, { force = false, dryRun = false } = {}): Promise<KubeObject> {
     return this.#json({
       action: `apply ${titleOf(object)}`,
@@ -117,7 +121,10 @@ export class Cluster {
     });
   }
 
-  /** Only this very object, and not one that has taken its name since it was listed. */
+  /**
+   * Deletes an object if it still exists. The uid protects another object that has taken the name since this one was
+   * listed.
+   */
   async delete(object: KubeObject): Promise<void> {
     const { name, uid } = object.metadata;
     await this.#json({
@@ -131,13 +138,13 @@ export class Cluster {
         propagationPolicy: 'Background',
         preconditions: { uid },
       },
-    }).catch(unlessAbsent);
+    }).catch(ignoreNotFound);
   }
 
-  async log(pod: string, query: Query): Promise<IncomingMessage> {
+  async log(pod: string, query: ClusterQuery): Promise<IncomingMessage> {
     const path = `${this.#path('Pod', pod)}/log`;
     const response = await this.#send({ action: `read the log of ${pod}`, path, query });
-    // A log that is followed may be silent for long.
+    // A followed log may be silent for a long time, so it has no idle timeout.
     if (query.follow) response.socket?.setTimeout(0);
     return response;
   }
@@ -146,15 +153,15 @@ export class Cluster {
     return this.config.clusters[0]!.server;
   }
 
-  #path(kind: Kind, name?: string): string {
+  #path(kind: KubeKind, name?: string): string {
     const [version, plural] = KINDS[kind];
     const scope = kind === 'Namespace' ? [] : ['namespaces', this.namespace];
     const steps = [...scope, plural, ...(name === undefined ? [] : [name])].map(encodeURIComponent);
     return `/${version === 'v1' ? 'api' : 'apis'}/${version}/${steps.join('/')}`;
   }
 
-  async #json<T>(call: Call): Promise<T> {
-    const response = await this.#send(call);
+  async #json<T>(request: ClusterRequest): Promise<T> {
+    const response = await this.#send(request);
     try {
       return JSON.parse(await text(response)) as T;
     } catch (error) {
@@ -162,7 +169,14 @@ export class Cluster {
     }
   }
 
-  async #send({ action, path, method = 'GET', query = {}, headers, body }: Call): Promise<IncomingMessage> {
+  async #send({
+    action,
+    path,
+    method = 'GET',
+    query = {},
+    headers,
+    body,
+  }: ClusterRequest): Promise<IncomingMessage> {
     const url = new URL(this.#server + path);
     for (const [name, value] of Object.entries(query)) {
       if (value !== undefined) url.searchParams.set(name, String(value));
@@ -171,7 +185,7 @@ export class Cluster {
     const options: RequestOptions = {
       method,
       headers: { accept: 'application/json, */*', 'content-length': payload.length, ...headers },
-      timeout: SILENCE_MS,
+      timeout: IDLE_TIMEOUT_MS,
     };
     await this.config.applyToHTTPSOptions(options).catch((cause: unknown) => {
       const message = `Cannot get the credentials of ${this.config.currentContext}: ${messageOf(cause)}`;
@@ -179,7 +193,7 @@ export class Cluster {
     });
     const response = await new Promise<IncomingMessage>((resolve, reject) => {
       const request = (url.protocol === 'https:' ? requestHttps : requestHttp)(url, options, resolve);
-      request.on('timeout', () => request.destroy(new Error(`no answer within ${SILENCE_MS / 1000}s`)));
+      request.on('timeout', () => request.destroy(new Error(`no answer within ${IDLE_TIMEOUT_MS / 1000}s`)));
       request.on('error', (error) => reject(unreachable(this.#server, error))).end(payload);
     });
     if (response.statusCode! < 300) return response;
@@ -187,13 +201,13 @@ export class Cluster {
   }
 }
 
-function unlessAbsent(error: unknown): undefined {
+function ignoreNotFound(error: unknown): undefined {
   if (!isMillraceError(error, 'NOT_FOUND')) throw error;
   return undefined;
 }
 
-/** For a look that is worth having, but that a narrow role may not allow. */
-export function unlessForbidden(error: unknown): undefined {
+/** A `catch` handler for a read that is useful but not needed, and that a narrow role may forbid. */
+export function ignoreForbidden(error: unknown): undefined {
   if (!isMillraceError(error, 'PERMISSION_DENIED')) throw error;
   return undefined;
 }

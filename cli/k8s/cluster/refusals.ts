@@ -1,5 +1,5 @@
-import { messageOf, MillraceError, type ErrorCode } from '../../../src/core/errors.js';
-import { clip } from '../../../src/core/failure.js';
+// Turns failures of the Kubernetes API into errors that say what to do next.
+import { truncateText, messageOf, MillraceError, type ErrorCode } from '../../../src/for-cli/basics.js';
 
 const MAX_MESSAGE_LENGTH = 600;
 
@@ -10,11 +10,13 @@ const BY_STATUS: Record<number, [ErrorCode, string]> = {
   409: ['CONFLICT', ''],
 };
 
-/** @param action Such as `apply Deployment millrace-worker`. */
+/**
+ * Returns the error for an HTTP error status. `action` is what was tried, such as `apply Deployment millrace-worker`.
+ */
 export function refusal(action: string, status: number, body: string): MillraceError {
   const isTransient = status === 429 || status >= 500;
   const [code, advice] = BY_STATUS[status] ?? [isTransient ? 'UNAVAILABLE' : 'CONFLICT', ''];
-  const reason = clip(statusMessage(body) ?? `HTTP ${status}`, MAX_MESSAGE_LENGTH).replace(/\.$/, '');
+  const reason = truncateText(statusMessage(body) ?? `HTTP ${status}`, MAX_MESSAGE_LENGTH).replace(/\.$/, '');
   const isOwnedField = status === 409 && reason.startsWith('Apply failed');
   const next = isOwnedField ? 'Something else has changed these fields; --force takes them back.' : advice;
   return new MillraceError(code, `The cluster refused to ${action}: ${reason}. ${next}`.trim());

@@ -1,33 +1,36 @@
 import { text } from 'node:stream/consumers';
 import type { CoreV1Event } from '@kubernetes/client-node';
-import { clip } from '../../../src/core/failure.js';
+import { truncateText } from '../../../src/for-cli/basics.js';
 import type { Cluster } from '../cluster/cluster.js';
 import { titleOf } from '../kinds.js';
 import { containerOf } from './pods.js';
-import type { Pod, Problem, Workload } from './workloads.js';
+import type { Pod, WorkloadIssue, Workload } from './workloads.js';
 
 const LOG_LINES = 15;
 const EVENTS = 3;
 const MAX_LINE_LENGTH = 500;
 
-/** Lines that say what is wrong. Replicas fail alike, so each kind of trouble is told once for a workload. */
+/**
+ * Returns lines that say what is wrong with the workloads, with log lines or events as evidence. Replicas tend to
+ * fail in the same way, so each kind of issue is described once for each workload.
+ */
 export async function explain(cluster: Cluster, workloads: readonly Workload[]): Promise<string[]> {
   const lines: string[] = [];
-  for (const { problems } of workloads) {
-    const kindOf = (problem: Problem): string => problem.text.split(':')[0]!;
-    for (const kind of new Set(problems.map(kindOf))) {
-      const [first, ...alike] = problems.filter((problem) => kindOf(problem) === kind);
+  for (const { issues } of workloads) {
+    const kindOf = (issue: WorkloadIssue): string => issue.text.split(':')[0]!;
+    for (const kind of new Set(issues.map(kindOf))) {
+      const [first, ...alike] = issues.filter((issue) => kindOf(issue) === kind);
       const others = alike.length > 0 ? ` (and ${alike.length} more)` : '';
-      // The trouble itself is known by now, so evidence that cannot be had is left out.
+      // The issue is worth reporting without evidence, so a failure to fetch the evidence is ignored.
       const evidence = await evidenceFor(cluster, first!).catch(() => []);
       lines.push(`${titleOf(first!.subject)}${others} ${first!.text}`);
-      lines.push(...evidence.map((line) => `    ${clip(line, MAX_LINE_LENGTH)}`));
+      lines.push(...evidence.map((line) => `    ${truncateText(line, MAX_LINE_LENGTH)}`));
     }
   }
   return lines;
 }
 
-async function evidenceFor(cluster: Cluster, { subject, see }: Problem): Promise<string[]> {
+async function evidenceFor(cluster: Cluster, { subject, see }: WorkloadIssue): Promise<string[]> {
   const pod = subject as Pod;
   if (see === undefined) return [];
   if (see === 'events') return eventsOf(cluster, subject.metadata.name, 'Warning');

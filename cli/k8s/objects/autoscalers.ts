@@ -1,10 +1,13 @@
 import type { V2HorizontalPodAutoscalerSpec } from '@kubernetes/client-node';
 import type { Autoscaling } from '../fleet-spec.js';
-import { head, type KubeObject } from '../kinds.js';
-import { PORTS, type Names } from '../names.js';
+import { objectHeader, type KubeObject } from '../kinds.js';
+import { PORTS, type FleetNames } from '../names.js';
 
-/** @param namespace KEDA calls the gateway from a namespace of its own, so its address has to name this one. */
-export function autoscalers(names: Names, autoscaling: Autoscaling, namespace: string): KubeObject[] {
+/**
+ * Returns the objects that scale the workers: a HorizontalPodAutoscaler for CPU, or KEDA's objects for the backlog.
+ * KEDA calls the gateway from a namespace of its own, so the gateway's address must name the fleet's `namespace`.
+ */
+export function autoscalers(names: FleetNames, autoscaling: Autoscaling, namespace: string): KubeObject[] {
   const { by, min, max, target } = autoscaling;
   const scaleTargetRef = { apiVersion: 'apps/v1', kind: 'Deployment', name: names.of('worker') };
   if (by === 'cpu') {
@@ -15,9 +18,9 @@ export function autoscalers(names: Names, autoscaling: Autoscaling, namespace: s
       maxReplicas: max,
       metrics: [{ type: 'Resource', resource }],
     };
-    return [{ ...head('HorizontalPodAutoscaler', names, 'worker'), spec }];
+    return [{ ...objectHeader('HorizontalPodAutoscaler', names, 'worker'), spec }];
   }
-  // KEDA asks the gateway because waiting tasks are not BullMQ jobs, so no list in Redis has their number.
+  // KEDA asks the gateway for the backlog. Waiting tasks are not BullMQ jobs, so no list in Redis has their number.
   const trigger = {
     type: 'metrics-api',
     metricType: 'AverageValue',
@@ -31,9 +34,9 @@ export function autoscalers(names: Names, autoscaling: Autoscaling, namespace: s
   };
   const secretTargetRef = [{ parameter: 'token', name: names.of('gateway'), key: 'read-token' }];
   return [
-    { ...head('TriggerAuthentication', names, 'worker'), spec: { secretTargetRef } },
+    { ...objectHeader('TriggerAuthentication', names, 'worker'), spec: { secretTargetRef } },
     {
-      ...head('ScaledObject', names, 'worker'),
+      ...objectHeader('ScaledObject', names, 'worker'),
       spec: { scaleTargetRef, minReplicaCount: min, maxReplicaCount: max, triggers: [trigger] },
     },
   ];

@@ -1,25 +1,35 @@
+// Builds the Deployments of a fleet's gateways and workers.
 import type { V1Container, V1DeploymentSpec, V1EnvVar, V1Volume } from '@kubernetes/client-node';
 import { DEFAULT_REPLICAS, type FleetSpec } from '../fleet-spec.js';
-import { head, type KubeObject } from '../kinds.js';
+import { objectHeader, type KubeObject } from '../kinds.js';
 import { PORTS } from '../names.js';
 import { START_FILE } from './config-maps.js';
 import { fromSecret, literal, podTemplate } from './pod.js';
 
-type Role = 'gateway' | 'worker';
+type DeploymentRole = 'gateway' | 'worker';
 
-/** The user `node` of the official image. */
+/** The id of the user `node` in the official Node image. */
 const NODE_USER = 1000;
-/** A gateway goes on serving while the nodes take it out of its Service. */
-const UNLISTING_SECONDS = 5;
-/** After the drain: handing tasks back, which can wait 10 s for Redis, and closing. */
+/** How long a stopping gateway goes on serving, while the cluster's nodes take it out of its Service. */
+const PRE_STOP_SECONDS = 5;
+/**
+ * The time that a pod gets after its grace period, to hand tasks back and close. Handing back can wait 10 s for
+ * Redis.
+ */
 const CLOSING_SECONDS = 20;
 
-/** @param bundle The ConfigMaps that its pods run from. None where they have an image of their own. */
-export function deployment(fleet: FleetSpec, role: Role, bundle: readonly KubeObject[]): KubeObject {
+/**
+ * Returns one Deployment. `bundle` is the ConfigMaps that its pods run from, unless they have an image of their own.
+ */
+export function deployment(
+  fleet: FleetSpec,
+  role: DeploymentRole,
+  bundle: readonly KubeObject[],
+): KubeObject {
   const isWorker = role === 'worker';
   const labels = fleet.names.labels(role);
   const { volumes, ...program } = programOf(fleet, role, bundle);
-  const check = (path: string): object => ({ httpGet: { path, port: 'http' }, timeoutSeconds: 5 });
+  const httpProbe = (path: string): object => ({ httpGet: { path, port: 'http' }, timeoutSeconds: 5 });
   const { cpu, memory } = isWorker ? fleet : { cpu: '100m', memory: '512Mi' };
   const secrets = isWorker ? fleet.envSecrets.map((name) => ({ secretRef: { name } })) : [];
   const container: Omit<V1Container, 'name'> = {
@@ -31,24 +41,24 @@ export function deployment(fleet: FleetSpec, role: Role, bundle: readonly KubeOb
       { name: 'http', containerPort: PORTS.http },
     ],
     resources: { requests: { cpu, memory }, limits: { memory } },
-    // Only readiness asks about Redis: a restart would not bring it back.
-    startupProbe: { ...check('/healthz'), periodSeconds: 1, failureThreshold: 120 },
-    readinessProbe: { ...check('/readyz'), periodSeconds: 3, failureThreshold: 2 },
-    livenessProbe: { ...check('/healthz'), periodSeconds: 10, failureThreshold: 6 },
-    lifecycle: isWorker ? undefined : { preStop: { exec: { command: ['sleep', `${UNLISTING_SECONDS}`] } } },
+    // Only the readiness probe depends on Redis, because restarting this pod would not bring Redis back.
+    startupProbe: { ...httpProbe('/healthz'), periodSeconds: 1, failureThreshold: 120 },
+    readinessProbe: { ...httpProbe('/readyz'), periodSeconds: 3, failureThreshold: 2 },
+    livenessProbe: { ...httpProbe('/healthz'), periodSeconds: 10, failureThreshold: 6 },
+    lifecycle: isWorker ? undefined : { preStop: { exec: { command: ['sleep', `${PRE_STOP_SECONDS}`] } } },
   };
   const serviceAccount = isWorker ? fleet.serviceAccount : undefined;
   const spec: V1DeploymentSpec = {
     replicas: isWorker && fleet.autoscaling ? undefined : (fleet.replicas[role] ?? DEFAULT_REPLICAS),
     revisionHistoryLimit: 3,
-    // A pod that dies just after it became ready must not count as a reason to stop an old one.
+    // A new pod must stay ready for a while before an old one is stopped, in case it dies just after its start.
     minReadySeconds: 3,
     strategy: { type: 'RollingUpdate', rollingUpdate: { maxSurge: '25%', maxUnavailable: 0 } },
     selector: { matchLabels: labels },
     template: podTemplate(fleet, role, NODE_USER, container, {
       ...(serviceAccount && { serviceAccountName: serviceAccount, automountServiceAccountToken: undefined }),
       terminationGracePeriodSeconds:
-        Math.ceil(fleet.graceMs / 1000) + CLOSING_SECONDS + (isWorker ? 0 : UNLISTING_SECONDS),
+        Math.ceil(fleet.graceMs / 1000) + CLOSING_SECONDS + (isWorker ? 0 : PRE_STOP_SECONDS),
       topologySpreadConstraints: [
         {
           maxSkew: 1,
@@ -60,12 +70,13 @@ export function deployment(fleet: FleetSpec, role: Role, bundle: readonly KubeOb
       volumes,
     }),
   };
-  return { ...head('Deployment', fleet.names, role), spec };
+  return { ...objectHeader('Deployment', fleet.names, role), spec };
 }
 
-type Program = Omit<V1Container, 'name'> & { volumes: V1Volume[] };
+type ContainerProgram = Omit<V1Container, 'name'> & { volumes: V1Volume[] };
 
-function programOf(fleet: FleetSpec, role: Role, bundle: readonly KubeObject[]): Program {
+/** Returns the image, command and volumes of a pod, which runs either from the user's image or from the bundle. */
+function programOf(fleet: FleetSpec, role: DeploymentRole, bundle: readonly KubeObject[]): ContainerProgram {
   const image = role === 'worker' ? fleet.image : fleet.gatewayImage;
   const scratch = { volume: { name: 'tmp', emptyDir: {} }, mount: { name: 'tmp', mountPath: '/tmp' } };
   if (image) {
@@ -87,7 +98,7 @@ function programOf(fleet: FleetSpec, role: Role, bundle: readonly KubeObject[]):
   };
 }
 
-function variablesOf(fleet: FleetSpec, role: Role): V1EnvVar[] {
+function variablesOf(fleet: FleetSpec, role: DeploymentRole): V1EnvVar[] {
   const redis: V1EnvVar[] =
     typeof fleet.redis === 'string'
       ? [fromSecret(fleet, 'MILLRACE_REDIS', 'redis-url', 'url')]
@@ -109,7 +120,7 @@ function variablesOf(fleet: FleetSpec, role: Role): V1EnvVar[] {
     { name: 'MILLRACE_HTTP', value: `0.0.0.0:${PORTS.http}` },
     ...(role === 'gateway' ? gateway : []),
     fromSecret(fleet, 'MILLRACE_READ_TOKEN', 'gateway', 'read-token'),
-    // Sorted, so that the order in which they were given rolls nothing.
+    // The variables are sorted, so that giving them in another order does not start a rollout.
     ...[...chosen.keys()].sort().map((name) => ({ name, value: literal(chosen.get(name)!) })),
   ];
 }

@@ -1,15 +1,19 @@
 import type { V1PodDisruptionBudgetSpec, V1ServiceSpec } from '@kubernetes/client-node';
-import type { Bundle } from '../bundle/bundle.js';
+import type { FleetBundle } from '../bundle/bundle.js';
 import type { FleetSpec } from '../fleet-spec.js';
-import { head, type KubeObject } from '../kinds.js';
-import { PORTS, type Names } from '../names.js';
+import { objectHeader, type KubeObject } from '../kinds.js';
+import { PORTS, type FleetNames } from '../names.js';
 import { autoscalers } from './autoscalers.js';
 import { configMapsOf } from './config-maps.js';
 import { deployment } from './deployments.js';
 import { redisObjects } from './redis.js';
 
-/** All of a fleet but its Secrets. Each object comes after those that it refers to. */
-export function fleetObjects(fleet: FleetSpec, bundle: Bundle | undefined, namespace: string): KubeObject[] {
+/** Returns all of a fleet's objects except its Secrets. Each object comes after those that it refers to. */
+export function fleetObjects(
+  fleet: FleetSpec,
+  bundle: FleetBundle | undefined,
+  namespace: string,
+): KubeObject[] {
   const { names, redis, autoscaling } = fleet;
   const runtime = bundle ? configMapsOf(names, bundle.runtime, bundle.startScript) : [];
   const handlers = bundle?.handlers ? configMapsOf(names, bundle.handlers) : [];
@@ -27,7 +31,7 @@ export function fleetObjects(fleet: FleetSpec, bundle: Bundle | undefined, names
   ];
 }
 
-function gatewayService(names: Names): KubeObject {
+function gatewayService(names: FleetNames): KubeObject {
   const spec: V1ServiceSpec = {
     selector: names.labels('gateway'),
     ports: [
@@ -35,24 +39,25 @@ function gatewayService(names: Names): KubeObject {
       { name: 'http', port: PORTS.http, targetPort: 'http' },
     ],
   };
-  return { ...head('Service', names, 'gateway'), spec };
+  return { ...objectHeader('Service', names, 'gateway'), spec };
 }
 
-function disruptionBudget(names: Names, component: string): KubeObject {
+function disruptionBudget(names: FleetNames, component: string): KubeObject {
   const spec: V1PodDisruptionBudgetSpec = {
     maxUnavailable: 1,
-    // An outage of Redis makes every pod unready, and must not hold up the drain of a node.
+    // An outage of Redis makes every pod unready. Such pods must not hold up the draining of a cluster's node.
     unhealthyPodEvictionPolicy: 'AlwaysAllow',
     selector: { matchLabels: names.labels(component) },
   };
-  return { ...head('PodDisruptionBudget', names, component), spec };
+  return { ...objectHeader('PodDisruptionBudget', names, component), spec };
 }
 
-function workerPolicy(names: Names): KubeObject {
+/** Returns the NetworkPolicy that admits traffic to a worker only on its HTTP port. */
+function workerPolicy(names: FleetNames): KubeObject {
   const spec = {
     podSelector: { matchLabels: names.labels('worker') },
     policyTypes: ['Ingress'],
     ingress: [{ ports: [{ protocol: 'TCP', port: PORTS.http }] }],
   };
-  return { ...head('NetworkPolicy', names, 'worker'), spec };
+  return { ...objectHeader('NetworkPolicy', names, 'worker'), spec };
 }

@@ -1,8 +1,9 @@
+// The parts that the pods of Redis, the gateways and the workers have in common.
 import type { V1Container, V1EnvVar, V1PodSpec, V1PodTemplateSpec } from '@kubernetes/client-node';
 import type { FleetSpec } from '../fleet-spec.js';
 import type { Component } from '../names.js';
 
-/** The Secrets that pods refer to, by the end of their names, with their keys. No manifest holds their values. */
+/** The keys of each Secret that pods refer to, by the end of the Secret's name. No manifest holds the values. */
 export const SECRET_KEYS = {
   gateway: ['token', 'read-token'],
   redis: ['password'],
@@ -24,12 +25,12 @@ export function fromSecret<Part extends SecretPart>(
   return { name: variable, valueFrom: { secretKeyRef: { name: names.of(part), key } } };
 }
 
-/** Kubernetes expands `$(NAME)` in arguments and variables, and reads `$$` as `$`. */
+/** Escapes text for an argument or a variable, where Kubernetes expands `$(NAME)` and reads `$$` as `$`. */
 export function literal(text: string): string {
   return text.replaceAll('$', '$$$$');
 }
 
-/** A pod of one container that meets the restricted Pod Security Standard. */
+/** Returns the template of a pod that has one container and meets the restricted Pod Security Standard. */
 export function podTemplate(
   { names, pullSecrets }: FleetSpec,
   component: Component,
@@ -46,7 +47,8 @@ export function podTemplate(
     metadata: { labels: names.labels(component) },
     spec: {
       automountServiceAccountToken: false,
-      // They would add MILLRACE_* variables for every Service of a fleet with the default name.
+      // Service links would add a MILLRACE_* variable for each Service of a fleet that has the default name, and the
+      // command reads its settings from such variables.
       enableServiceLinks: false,
       imagePullSecrets: pullSecrets.length > 0 ? pullSecrets.map((name) => ({ name })) : undefined,
       securityContext: {

@@ -1,15 +1,20 @@
+// Builds the objects of a fleet's own Redis: a StatefulSet of one pod with a volume, its Service, and a NetworkPolicy
+// that admits only the fleet's gateways and workers.
 import type { V1ServiceSpec, V1StatefulSetSpec } from '@kubernetes/client-node';
 import { bytesOf, type FleetSpec, type OwnRedis } from '../fleet-spec.js';
-import { head, type KubeObject } from '../kinds.js';
+import { objectHeader, type KubeObject } from '../kinds.js';
 import { PORTS } from '../names.js';
 import { fromSecret, podTemplate } from './pod.js';
 
-/** The user `redis` of the official image. */
+/** The id of the user `redis` in the official Redis image. */
 const REDIS_USER = 999;
-/** The rest is for the copy that a rewrite of the append-only file makes, and for buffers. */
+/**
+ * The share of the pod's memory that Redis may fill with data. The rest is for buffers, and for the copy that Redis
+ * makes when it rewrites the append-only file.
+ */
 const SHARE_FOR_DATA = 0.6;
-/** The password goes through stdin, since anyone on the node can read arguments. */
-const START = 'exec redis-server - "$@" <<END\nrequirepass "$REDISCLI_AUTH"\nEND\n';
+/** Starts Redis with the password on stdin, because anyone on the cluster's node can read a process's arguments. */
+const START_SCRIPT = 'exec redis-server - "$@" <<END\nrequirepass "$REDISCLI_AUTH"\nEND\n';
 
 export function redisObjects(fleet: FleetSpec, redis: OwnRedis): KubeObject[] {
   const { names } = fleet;
@@ -28,9 +33,9 @@ export function redisObjects(fleet: FleetSpec, redis: OwnRedis): KubeObject[] {
     ingress: [{ from: clients, ports: [{ protocol: 'TCP', port: PORTS.redis }] }],
   };
   return [
-    { ...head('NetworkPolicy', names, 'redis'), spec: policy },
-    { ...head('Service', names, 'redis'), spec: service },
-    { ...head('StatefulSet', names, 'redis'), spec: statefulSet(fleet, redis) },
+    { ...objectHeader('NetworkPolicy', names, 'redis'), spec: policy },
+    { ...objectHeader('Service', names, 'redis'), spec: service },
+    { ...objectHeader('StatefulSet', names, 'redis'), spec: statefulSet(fleet, redis) },
   ];
 }
 
@@ -46,11 +51,11 @@ function statefulSet(fleet: FleetSpec, redis: OwnRedis): V1StatefulSetSpec {
     'maxmemory-policy': 'noeviction',
   };
   const listens = { tcpSocket: { port: 'redis' } };
-  // While it loads its data it listens, but answers LOADING.
+  // While Redis loads its data, it already listens but answers LOADING. So readiness needs a PING.
   const answers = { exec: { command: ['sh', '-c', `redis-cli -p ${PORTS.redis} ping | grep -q PONG`] } };
   const container = {
     image: redis.image,
-    command: ['sh', '-c', START, 'redis'],
+    command: ['sh', '-c', START_SCRIPT, 'redis'],
     args: Object.entries(options).flatMap(([name, value]) => [`--${name}`, String(value)]),
     env: [fromSecret(fleet, 'REDISCLI_AUTH', 'redis', 'password')],
     ports: [{ name: 'redis', containerPort: PORTS.redis }],
@@ -63,7 +68,7 @@ function statefulSet(fleet: FleetSpec, redis: OwnRedis): V1StatefulSetSpec {
   return {
     serviceName: fleet.names.of('redis'),
     replicas: 1,
-    // In order, a pod that never became ready would block the update that mends it.
+    // With the default policy, a pod that never became ready would block the update that fixes it.
     podManagementPolicy: 'Parallel',
     selector: { matchLabels: labels },
     template: podTemplate(fleet, 'redis', REDIS_USER, container, { terminationGracePeriodSeconds: 60 }),

@@ -1,26 +1,40 @@
+// Moves a flow from node to node. A *frame* is one instance of a flow within a run, and is stored as a *cell*, a
+// small JSON value in the run's own table (see `state.ts`). `jobs.ts` opens a frame when a job's work is a flow, and
+// `nodes.ts` calls `advanceFrame` when a node has ended. A frame that closes hands its result to its job.
+//
+// A flow whose plan has no `start` is a DAG: a node is entered once all the nodes that it needs have ended. A flow
+// with a `start` is a route: one node runs at a time, and its action chooses the edge to the next node.
+import { NodeError } from '../../expression/problems.js';
 import { MAX_RUN_DEPTH } from '../limits.js';
-import { closure, type PlanNode, type Work } from '../plan.js';
-import { NodeFault } from '../problems.js';
-import { fault, faultOf } from './failures.js';
-import { evaluate, outputsOf, valueOf } from './scope.js';
-import { addressOf, keys, type Failure, type Job, type NodeCell, type Result } from './state.js';
-import { planOf, type Site, type Turn } from './turn.js';
+import { reachableFrom, type PlanNode, type NodeWork } from '../parse/plan.js';
+import { flowFailure, failureFromError } from './failures.js';
+import { evaluate, outputsOf, evaluateToValue } from './scope.js';
+import {
+  jobAddressOf,
+  cellKeys,
+  type FlowFailure,
+  type FlowJob,
+  type NodeCell,
+  type JobResult,
+} from './state.js';
+import { planOf, type FrameContext, type TransitionState } from './transition-state.js';
 
-// How a flow moves from node to node: by `needs`, or along a route.
-
-/** Starts the flow that is a job's work. Throws a `NodeFault` if it cannot. */
+/**
+ * Creates the frame for the flow that is a job's work, adds the steps that enter its first nodes, and returns the
+ * frame's id. It throws a `NodeError` if flows are nested too deeply or the initial state cannot be evaluated.
+ */
 export async function openFrame(
-  turn: Turn,
+  transition: TransitionState,
   key: string,
-  job: Job,
-  work: Extract<Work, { kind: 'flow' | 'inline' }>,
+  job: FlowJob,
+  work: Extract<NodeWork, { kind: 'flow' | 'inline' }>,
 ): Promise<number> {
-  const address = addressOf(key);
-  const caller = address && (await turn.site(address.frame)).frame;
+  const address = jobAddressOf(key);
+  const caller = address && (await transition.frameContext(address.frame)).frame;
   const depth = (caller?.depth ?? 0) + 1;
-  if (depth > MAX_RUN_DEPTH) throw new NodeFault(`Flows are nested more than ${MAX_RUN_DEPTH} deep.`);
+  if (depth > MAX_RUN_DEPTH) throw new NodeError(`Flows are nested more than ${MAX_RUN_DEPTH} deep.`);
   const isItem = address !== undefined && address.index >= 0;
-  const place =
+  const origin =
     work.kind === 'flow'
       ? { flow: work.name, within: [] }
       : {
@@ -31,52 +45,63 @@ export async function openFrame(
           index: isItem ? address.index : caller!.index,
         };
   const prefix = address ? `${caller!.prefix}${address.node}${isItem ? `[${address.index}]` : ''}.` : '';
-  const frame = { ...place, job: key, prefix, depth, input: job.input, epoch: 0, open: true };
-  const site: Site = { id: turn.serial(), frame, plan: planOf(turn.run.plan(place.flow), place.within) };
-  const { plan } = site;
-  if (plan.state) site.frame.state = turn.values.of(await evaluate(turn, plan.state, { site }), 'state');
-  turn.touch(site);
-  if (!address) turn.head.frame = site.id;
-  // No node of a new frame has a cell, which saves reading those that start now.
+  const frame = { ...origin, job: key, prefix, depth, input: job.input, epoch: 0, open: true };
+  const context: FrameContext = {
+    id: transition.nextSerial(),
+    frame,
+    plan: planOf(transition.run.plan(origin.flow), origin.within),
+  };
+  const { plan } = context;
+  if (plan.state) {
+    const state = await evaluate(transition, plan.state, { context });
+    context.frame.state = transition.values.fromData(state, 'state');
+  }
+  transition.saveFrame(context);
+  if (!address) transition.head.frame = context.id;
+  // No node of a new frame has a cell yet, so the cells of the first nodes need not be read.
   const enterFirst = (name: string): void => {
-    turn.cells.assumeAbsent(keys.node(site.id, name));
-    enter(turn, site, name);
+    transition.cells.assumeAbsent(cellKeys.node(context.id, name));
+    addEnterStep(transition, context, name);
   };
   if (plan.start === undefined) {
-    const nodes = nodesToRun(turn, site);
-    site.frame.left = nodes.length;
+    const nodes = nodesToRun(transition, context);
+    context.frame.left = nodes.length;
     for (const { name, needs } of nodes) if (needs.length === 0) enterFirst(name);
   } else {
-    Object.assign(site.frame, { current: plan.start, previous: job.input, steps: 1 });
+    Object.assign(context.frame, { current: plan.start, previous: job.input, steps: 1 });
     enterFirst(plan.start);
   }
-  return site.id;
+  return context.id;
 }
 
-/** Goes on from the nodes that failed or were stopped. Those that succeeded stay as they are. */
-export async function reopenFrame(turn: Turn, id: number): Promise<void> {
-  const site = await turn.site(id);
-  const { frame, plan } = site;
+/** Reopens a frame for a retry. The nodes that failed or were stopped run again, and those that succeeded do not. */
+export async function reopenFrame(transition: TransitionState, id: number): Promise<void> {
+  const context = await transition.frameContext(id);
+  const { frame, plan } = context;
   Object.assign(frame, { open: true, epoch: frame.epoch + 1, failed: undefined });
-  turn.touch(site);
+  transition.saveFrame(context);
   const reset = async (node: PlanNode, counts?: Pick<NodeCell, 'arrived' | 'succeeded'>): Promise<void> => {
-    const { visits = 0, state, items, output, basis, resume } = (await turn.node(site, node.name)) ?? {};
-    const goesOn = resume ?? (state === 'failed' || state === 'cancelled');
-    const left = { visits, output, basis, items: goesOn ? items : undefined, resume: goesOn };
-    turn.setNode(site, node, { state: 'scheduled', attempts: 0, ...left, ...counts });
+    const before = await transition.getNode(context, node.name);
+    const { visits = 0, state, items, output, basis, resume } = before ?? {};
+    const resumes = resume ?? (state === 'failed' || state === 'cancelled');
+    const carriedOver = { visits, output, basis, items: resumes ? items : undefined, resume: resumes };
+    transition.setNode(context, node, { state: 'scheduled', attempts: 0, ...carriedOver, ...counts });
   };
   if (plan.start !== undefined) {
     frame.steps = 1;
-    if (frame.current === undefined) return succeed(turn, site);
+    // The route had reached its end, so only the flow's output remains to be evaluated.
+    if (frame.current === undefined) return closeWithOutput(transition, context);
     await reset(plan.nodes.get(frame.current)!);
-    return enter(turn, site, frame.current);
+    return addEnterStep(transition, context, frame.current);
   }
 
-  const nodes = nodesToRun(turn, site);
-  await turn.loadNodes(site, plan.nodes.keys());
+  const nodes = nodesToRun(transition, context);
+  await transition.loadNodes(context, plan.nodes.keys());
+  // `kept` collects the nodes that stay as they ended. A skipped node stays only if all its needs do, because a need
+  // that runs again may let the node run too. The plan's order puts every node after its needs.
   const kept = new Map<string, NodeCell>();
   for (const node of nodes) {
-    const cell = await turn.node(site, node.name);
+    const cell = await transition.getNode(context, node.name);
     const ended = node.needs.flatMap((need) => kept.get(need) ?? []);
     const ready = ended.length === node.needs.length;
     if (cell?.state === 'succeeded' || (cell?.state === 'skipped' && ready)) {
@@ -85,66 +110,82 @@ export async function reopenFrame(turn: Turn, id: number): Promise<void> {
     }
     const succeeded = ended.filter(({ state }) => state === 'succeeded').length;
     await reset(node, { arrived: ended.length, succeeded });
-    if (ready) enter(turn, site, node.name, succeeded);
+    if (ready) addEnterStep(transition, context, node.name, succeeded);
   }
   frame.left = nodes.length - kept.size;
-  if (frame.left === 0) await succeed(turn, site);
+  if (frame.left === 0) await closeWithOutput(transition, context);
 }
 
-/** Moves on from a node that has ended. */
-export async function advance(
-  turn: Turn,
-  site: Site,
+/** Moves a frame on after one of its nodes has ended: it enters the nodes that come next, or closes the frame. */
+export async function advanceFrame(
+  transition: TransitionState,
+  context: FrameContext,
   node: PlanNode,
   cell: NodeCell,
-  failure: Failure | undefined,
+  failure: FlowFailure | undefined,
 ): Promise<void> {
-  if (failure) site.frame.error = cell.error;
-  turn.touch(site);
-  await (site.plan.start === undefined ? advanceDag : advanceRoute)(turn, site, node, cell, failure);
+  if (failure) context.frame.error = cell.error;
+  transition.saveFrame(context);
+  if (context.plan.start === undefined) await advanceDag(transition, context, node, cell, failure);
+  else await advanceRoute(transition, context, node, cell, failure);
 }
 
+/**
+ * Counts the ended node for each node that needs it, and enters those whose needs have all ended. A failure does not
+ * stop the other branches, so the frame closes only when its last node has ended.
+ */
 async function advanceDag(
-  turn: Turn,
-  site: Site,
+  transition: TransitionState,
+  context: FrameContext,
   node: PlanNode,
   cell: NodeCell,
-  failure?: Failure,
+  failure?: FlowFailure,
 ): Promise<void> {
-  const { frame, plan } = site;
+  const { frame, plan } = context;
   if (failure && node.rank < (frame.failed?.rank ?? Infinity))
     frame.failed = { rank: node.rank, failure: { at: failure.at, error: failure.error } };
-  const wanted = wantedNodes(turn, site);
+  const wanted = wantedNodes(transition, context);
   const dependents = wanted ? node.dependents.filter((name) => wanted.has(name)) : node.dependents;
+  // Until a retry resets the nodes, a node with only one need has no cell before it is entered. That saves a read.
   if (frame.epoch === 0) {
     for (const name of dependents) {
-      if (plan.nodes.get(name)!.needs.length === 1) turn.cells.assumeAbsent(keys.node(site.id, name));
+      if (plan.nodes.get(name)!.needs.length === 1)
+        transition.cells.assumeAbsent(cellKeys.node(context.id, name));
     }
   }
-  await turn.loadNodes(site, dependents);
+  await transition.loadNodes(context, dependents);
   for (const name of dependents) {
     const dependent = plan.nodes.get(name)!;
-    const waiting = (await turn.node(site, name)) ?? { state: 'scheduled', visits: 0, attempts: 0 };
-    // It succeeded before a retry.
+    const waiting = (await transition.getNode(context, name)) ?? {
+      state: 'scheduled',
+      visits: 0,
+      attempts: 0,
+    };
+    // This dependent succeeded before a retry, and must not run again.
     if (waiting.state !== 'scheduled') continue;
     const arrived = (waiting.arrived ?? 0) + 1;
     const succeeded = (waiting.succeeded ?? 0) + (cell.state === 'succeeded' ? 1 : 0);
-    if (arrived === dependent.needs.length) enter(turn, site, name, succeeded);
-    else turn.setNode(site, dependent, { ...waiting, arrived, succeeded });
+    if (arrived === dependent.needs.length) addEnterStep(transition, context, name, succeeded);
+    else transition.setNode(context, dependent, { ...waiting, arrived, succeeded });
   }
   if (--frame.left! > 0) return;
-  if (frame.failed) close(turn, site, { failure: frame.failed.failure });
-  else await succeed(turn, site);
+  if (frame.failed) closeFrame(transition, context, { failure: frame.failed.failure });
+  else await closeWithOutput(transition, context);
 }
 
+/**
+ * Follows the edge for the ended node's action. The `default` edge takes any action without an edge of its own,
+ * except `error` and `timeout`. The route ends at an edge to `null`, or after a node that has no `next` and did not
+ * fail. In any other case where no edge fits, the frame fails.
+ */
 async function advanceRoute(
-  turn: Turn,
-  site: Site,
+  transition: TransitionState,
+  context: FrameContext,
   node: PlanNode,
   cell: NodeCell,
-  failure?: Failure,
+  failure?: FlowFailure,
 ): Promise<void> {
-  const { frame, plan } = site;
+  const { frame, plan } = context;
   const { next } = node;
   const action = cell.action ?? 'default';
   const isException = action === 'error' || action === 'timeout';
@@ -153,65 +194,84 @@ async function advanceRoute(
   if (edge === undefined && (failure || next)) {
     const edges = Array.from(next?.keys() ?? []).join(', ');
     const untaken = `Its action ${JSON.stringify(action)} has no edge${edges && `; the edges are ${edges}`}.`;
-    if (!failure) return close(turn, site, { failure: fault(untaken, at) });
+    if (!failure) return closeFrame(transition, context, { failure: flowFailure(untaken, at) });
     const message = failure.timedOut ? `${failure.error.message} ${untaken}` : failure.error.message;
-    return close(turn, site, { failure: { at: failure.at, error: { ...failure.error, message } } });
+    return closeFrame(transition, context, {
+      failure: { at: failure.at, error: { ...failure.error, message } },
+    });
   }
 
   const target = edge === undefined ? null : next!.get(edge)!;
   if (failure) {
-    // The edge has dealt with the failure, so no retry goes back into this visit.
+    // An edge has handled the failure, so a retry must not resume this visit.
     Object.assign(cell, { output: undefined, resume: false });
-    frame.previous = target === null ? '' : turn.values.ofText(JSON.stringify(cell.error));
+    frame.previous = target === null ? '' : transition.values.fromText(JSON.stringify(cell.error));
   } else if (cell.state === 'succeeded') {
     frame.previous = cell.output;
   }
   Object.assign(frame, { current: target ?? undefined, action });
-  if (target === null) return succeed(turn, site);
-  if (++frame.steps! <= plan.maxSteps) return enter(turn, site, target);
-  close(turn, site, {
-    failure: fault(`The route has made its maxSteps of ${plan.maxSteps} without ending.`, at),
+  if (target === null) return closeWithOutput(transition, context);
+  if (++frame.steps! <= plan.maxSteps) return addEnterStep(transition, context, target);
+  closeFrame(transition, context, {
+    failure: flowFailure(`The route has made its maxSteps of ${plan.maxSteps} without ending.`, at),
   });
 }
 
-function enter(turn: Turn, { id, frame }: Site, node: string, succeeded = 0): void {
-  turn.steps.push({ do: 'enter', frame: id, epoch: frame.epoch, node, succeeded });
+/** Adds the step that will enter a node. `succeeded` is the number of the node's needs that have succeeded. */
+function addEnterStep(
+  transition: TransitionState,
+  { id, frame }: FrameContext,
+  node: string,
+  succeeded = 0,
+): void {
+  transition.steps.push({ do: 'enter', frame: id, epoch: frame.epoch, node, succeeded });
 }
 
-async function succeed(turn: Turn, site: Site): Promise<void> {
-  const { frame, plan } = site;
-  const targets = targetsOf(turn, site);
+/**
+ * Closes a frame with the flow's output, or with a failure if that output cannot be evaluated. Without an `output` in
+ * the definition, a route gives what its last node passed on, and a DAG gives the outputs of the nodes that no other
+ * node needs. A DAG that is run with `targets` gives the targets' outputs, even if it has an `output`.
+ */
+async function closeWithOutput(transition: TransitionState, context: FrameContext): Promise<void> {
+  const { frame, plan } = context;
+  const targets = targetsOf(transition, context);
   try {
     let output = frame.previous ?? '';
-    if (plan.output && !targets) output = await valueOf(turn, plan.output, { site }, 'output');
+    if (plan.output && !targets)
+      output = await evaluateToValue(transition, plan.output, { context }, 'output');
     else if (plan.start === undefined) {
       const last =
         targets ??
         Array.from(plan.nodes.keys()).filter((name) => plan.nodes.get(name)!.dependents.length === 0);
-      output = await outputsOf(turn, site, last, 'output');
+      output = await outputsOf(transition, context, last, 'output');
     }
-    close(turn, site, { output, action: frame.action });
+    closeFrame(transition, context, { output, action: frame.action });
   } catch (error) {
-    close(turn, site, { failure: faultOf(error) });
+    closeFrame(transition, context, { failure: failureFromError(error) });
   }
 }
 
-function close(turn: Turn, { frame }: Site, result: Result): void {
+/** Ends a frame, and hands its result to the job that waits for it. */
+function closeFrame(transition: TransitionState, { frame }: FrameContext, result: JobResult): void {
   frame.open = false;
-  turn.conclusions.push({ do: 'end job', job: frame.job, result });
+  transition.pendingResults.push({ do: 'end job', job: frame.job, result });
 }
 
-/** Targets bind the run's own flow only. */
-function targetsOf(turn: Turn, { frame }: Site): readonly string[] | undefined {
-  return frame.depth === 1 ? turn.head.targets : undefined;
+/** Returns the run's `targets`, if it has any. They apply only to the run's own flow, and not to sub-flows. */
+function targetsOf(transition: TransitionState, { frame }: FrameContext): readonly string[] | undefined {
+  return frame.depth === 1 ? transition.head.targets : undefined;
 }
 
-function wantedNodes(turn: Turn, site: Site): Set<string> | undefined {
-  const targets = targetsOf(turn, site);
-  return targets && (turn.wanted ??= closure(targets, (name) => site.plan.nodes.get(name)!.needs));
+/** Returns the targets and all the nodes that they need, or undefined if the frame runs all its nodes. */
+function wantedNodes(transition: TransitionState, context: FrameContext): Set<string> | undefined {
+  const targets = targetsOf(transition, context);
+  return (
+    targets &&
+    (transition.wantedNodes ??= reachableFrom(targets, (name) => context.plan.nodes.get(name)!.needs))
+  );
 }
 
-function nodesToRun(turn: Turn, site: Site): PlanNode[] {
-  const wanted = wantedNodes(turn, site);
-  return wanted ? site.plan.order.filter(({ name }) => wanted.has(name)) : site.plan.order;
+function nodesToRun(transition: TransitionState, context: FrameContext): PlanNode[] {
+  const wanted = wantedNodes(transition, context);
+  return wanted ? context.plan.order.filter(({ name }) => wanted.has(name)) : context.plan.order;
 }

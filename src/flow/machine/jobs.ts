@@ -1,27 +1,34 @@
-import { checkName } from '../../core/checks.js';
-import { formatDuration } from '../../core/duration.js';
-import { ownError } from '../../core/failure.js';
-import { retryDelay } from '../../core/retry.js';
-import type { JobSpec, Work } from '../plan.js';
-import { wakeTime } from '../sleep.js';
-import { faultOf } from './failures.js';
+// Starts, retries and ends jobs. A *job* is a node's work for one input: a task, a sleep, a wait for a signal, or a
+// sub-flow. `nodes.ts` starts a job and gets its result. In between, the job may make several *tries*: first its own
+// work, as often as its retry policy allows, and then each of its fallback tasks. `key` is always the key under which
+// the job is stored in the run's own table (see `state.ts`).
+import { checkName } from '../../model/checks.js';
+import { formatDuration } from '../../model/duration.js';
+import { systemTaskError } from '../../model/failure.js';
+import { retryDelay } from '../../model/retry.js';
+import type { JobSpec, NodeWork } from '../parse/plan.js';
+import { wakeTime } from '../parse/sleep.js';
+import { failureFromError } from './failures.js';
 import { openFrame, reopenFrame } from './frames.js';
 import { changeMailbox } from './mailbox.js';
-import type { Job, Result } from './state.js';
+import type { FlowJob, JobResult } from './state.js';
 import { stopJob } from './stopping.js';
-import type { Turn } from './turn.js';
+import type { TransitionState } from './transition-state.js';
 
-/** With `resume`, a sub-flow that failed or was stopped goes on from where it was. */
+/**
+ * Creates a job and launches its first try. With `resume`, the job takes over the sub-flow of the earlier job with
+ * the same key, so a sub-flow that failed or was stopped continues where it was.
+ */
 export async function startJob(
-  turn: Turn,
+  transition: TransitionState,
   key: string,
-  given: Pick<Job, 'input' | 'item' | 'argument'>,
+  given: Pick<FlowJob, 'input' | 'item' | 'argument'>,
   resume: boolean,
 ): Promise<void> {
-  const frame = resume ? (await turn.cells.get<Job>(key))?.frame : undefined;
+  const frame = resume ? (await transition.cells.get<FlowJob>(key))?.frame : undefined;
   const { input, item, argument } = given;
-  // Every field is named, so that all jobs have one shape.
-  await launch(turn, key, {
+  // Every field is given, so that all jobs have the same object shape, which keeps access to them fast in V8.
+  await launchTry(transition, key, {
     input,
     item,
     argument,
@@ -36,111 +43,141 @@ export async function startJob(
   });
 }
 
-export async function launch(turn: Turn, key: string, job: Job): Promise<void> {
-  const spec = await turn.specOf(key);
-  const work: Work =
+/** Starts one try of a job: its node's own work, or its current fallback task. */
+export async function launchTry(transition: TransitionState, key: string, job: FlowJob): Promise<void> {
+  const spec = await transition.specOf(key);
+  const work: NodeWork =
     job.fallbacks > 0 ? { kind: 'task', type: spec.fallback[job.fallbacks - 1]! } : spec.work;
-  job.ticket = turn.serial();
+  job.ticket = transition.nextSerial();
   job.tries++;
-  turn.cells.set(key, job);
-  if (work.kind === 'task') return pushTask(turn, key, job, work.type, spec);
+  transition.cells.set(key, job);
+  if (work.kind === 'task') return pushTask(transition, key, job, work.type, spec);
   job.attempts++;
   try {
-    const output = await begin(turn, key, job, work);
-    if (output !== undefined) turn.conclusions.push({ do: 'end job', job: key, result: { output } });
-    else if (spec.timeoutMs !== undefined) setTimer(turn, key, job, 'timeout', turn.run.now + spec.timeoutMs);
+    const output = await beginWork(transition, key, job, work);
+    if (output !== undefined) transition.pendingResults.push({ do: 'end job', job: key, result: { output } });
+    else if (spec.timeoutMs !== undefined)
+      setTimer(transition, key, job, 'timeout', transition.run.now + spec.timeoutMs);
   } catch (error) {
-    turn.conclusions.push({ do: 'end job', job: key, result: { failure: faultOf(error) } });
+    transition.pendingResults.push({ do: 'end job', job: key, result: { failure: failureFromError(error) } });
   }
 }
 
-/** A task's retries and timeout are the queue's work. */
-async function pushTask(turn: Turn, key: string, job: Job, type: string, spec: JobSpec): Promise<void> {
-  const task = (job.task = turn.run.taskPrefix + job.ticket);
-  const inputJson = await turn.values.text(job.input);
+/** Asks for a job's task to be pushed. The queue applies a task's retries and timeout, so the job sets no timer. */
+async function pushTask(
+  transition: TransitionState,
+  key: string,
+  job: FlowJob,
+  type: string,
+  spec: JobSpec,
+): Promise<void> {
+  const task = (job.task = transition.run.taskPrefix + job.ticket);
+  const inputJson = await transition.values.text(job.input);
   const retry = job.fallbacks === 0 ? spec.retry : undefined;
-  turn.head.tasks++;
-  turn.pushedLength += inputJson.length;
-  turn.effects.push({ kind: 'push', job: key, task, type, inputJson, retry, timeoutMs: spec.timeoutMs });
+  transition.head.tasks++;
+  transition.pushedLength += inputJson.length;
+  transition.effects.push({
+    kind: 'push',
+    job: key,
+    task,
+    type,
+    inputJson,
+    retry,
+    timeoutMs: spec.timeoutMs,
+  });
 }
 
-/** Returns the output if the work is done at once. */
-async function begin(
-  turn: Turn,
+/** Begins work that is not a task. It returns the output if the work is done at once, and otherwise undefined. */
+async function beginWork(
+  transition: TransitionState,
   key: string,
-  job: Job,
-  work: Exclude<Work, { kind: 'task' }>,
+  job: FlowJob,
+  work: Exclude<NodeWork, { kind: 'task' }>,
 ): Promise<string | undefined> {
   switch (work.kind) {
     case 'none':
       return job.input;
     case 'sleep':
-      setTimer(turn, key, job, 'wake', wakeTime(job.argument, 'sleep', turn.run.now));
+      setTimer(transition, key, job, 'wake', wakeTime(job.argument, 'sleep', transition.run.now));
       return undefined;
     case 'wait': {
       const signal = checkName(job.argument, 'wait');
-      const kept = await changeMailbox(
-        turn,
-        signal,
-        ({ values, jobs }) => values.shift() ?? void jobs.push(key),
-      );
+      const kept = await changeMailbox(transition, signal, ({ values, jobs }) => {
+        const value = values.shift();
+        if (value === undefined) jobs.push(key);
+        return value;
+      });
       if (kept === undefined) job.signal = signal;
       return kept;
     }
     default:
-      if (job.frame === undefined) job.frame = await openFrame(turn, key, job, work);
-      else await reopenFrame(turn, job.frame);
+      if (job.frame === undefined) job.frame = await openFrame(transition, key, job, work);
+      else await reopenFrame(transition, job.frame);
       return undefined;
   }
 }
 
 function setTimer(
-  turn: Turn,
+  transition: TransitionState,
   key: string,
-  job: Job,
-  kind: NonNullable<Job['timer']>['kind'],
+  job: FlowJob,
+  kind: NonNullable<FlowJob['timer']>['kind'],
   at: number,
 ): void {
   job.timer = { kind, at };
-  turn.effects.push({ kind: 'timer', job: key, ticket: job.ticket, at });
+  transition.effects.push({ kind: 'timer', job: key, ticket: job.ticket, at });
 }
 
-export async function ringTimer(turn: Turn, key: string, job: Job): Promise<void> {
+/** Handles a job's timer that is due: a retry delay is over, a sleep has ended, or the job has timed out. */
+export async function handleDueTimer(transition: TransitionState, key: string, job: FlowJob): Promise<void> {
   const { kind } = job.timer!;
-  if (kind === 'retry') return launchLater(turn, key, job);
-  if (kind === 'wake') return endJob(turn, key, job, { output: job.input });
-  const span = formatDuration((await turn.specOf(key)).timeoutMs!);
+  if (kind === 'retry') return addLaunchStep(transition, key, job);
+  if (kind === 'wake') return endTry(transition, key, job, { output: job.input });
+  const span = formatDuration((await transition.specOf(key)).timeoutMs!);
   const what = job.signal === undefined ? 'It did not end' : `No signal ${JSON.stringify(job.signal)} came`;
-  const error = ownError('TIMEOUT', `${what} within its timeout of ${span}.`);
-  await endJob(turn, key, job, { failure: { error, timedOut: true } });
+  const error = systemTaskError('TIMEOUT', `${what} within its timeout of ${span}.`);
+  await endTry(transition, key, job, { failure: { error, timedOut: true } });
 }
 
-async function launchLater(turn: Turn, key: string, job: Job): Promise<void> {
-  await stopJob(turn, key, job);
-  turn.steps.push({ do: 'launch', job: key, ticket: (job.ticket = turn.serial()) });
+/** Adds a step for the job's next try. As a step, the try waits while the run is paused or the budget is spent. */
+async function addLaunchStep(transition: TransitionState, key: string, job: FlowJob): Promise<void> {
+  await stopJob(transition, key, job);
+  transition.steps.push({ do: 'launch', job: key, ticket: (job.ticket = transition.nextSerial()) });
 }
 
-/** Tries again or falls back where it may, and otherwise tells the job's node. `task` is one that has ended. */
-export async function endJob(
-  turn: Turn,
+/**
+ * Ends a job's current try. After a failure the job is retried if its policy allows, or else moves on to its next
+ * fallback. In any other case the result is final, and is passed up to the job's node.
+ *
+ * `task` is the id of the task that has ended, if the try was a task. Such a try is not retried here, because the
+ * queue has already used up the task's attempts.
+ */
+export async function endTry(
+  transition: TransitionState,
   key: string,
-  job: Job,
-  result: Result,
+  job: FlowJob,
+  result: JobResult,
   task?: string,
 ): Promise<void> {
-  await stopJob(turn, key, job);
+  await stopJob(transition, key, job);
   if ('failure' in result) {
-    const { retry, fallback } = await turn.specOf(key);
+    const { retry, fallback } = await transition.specOf(key);
     if (task === undefined && retry && job.tries < retry.attempts) {
-      job.ticket = turn.serial();
-      return setTimer(turn, key, job, 'retry', turn.run.now + retryDelay(retry, job.tries, turn.run.random));
+      job.ticket = transition.nextSerial();
+      return setTimer(
+        transition,
+        key,
+        job,
+        'retry',
+        transition.run.now + retryDelay(retry, job.tries, transition.run.random),
+      );
     }
     if (job.fallbacks < fallback.length) {
       job.fallbacks++;
-      return launchLater(turn, key, job);
+      return addLaunchStep(transition, key, job);
     }
   } else {
-    turn.cells.set(key, undefined);
+    transition.cells.set(key, undefined);
   }
-  turn.conclusions.push({ do: 'conclude', job: key, ended: { ...job, task }, result });
+  transition.pendingResults.push({ do: 'conclude', job: key, ended: { ...job, task }, result });
 }

@@ -1,96 +1,141 @@
-import { groupBy } from '../../core/collections.js';
-import type { Reference } from '../expression.js';
-import type { PlanNode } from '../plan.js';
-import { isObject } from '../problems.js';
-import { fillTemplate, type Template } from '../template.js';
-import type { Value } from './state.js';
-import type { Site, Turn } from './turn.js';
+// Connects the `${…}` expressions of a definition to the data of a run. It loads what an expression refers to, such
+// as `input`, `state` or `nodes.x`, and it writes the flow's shared state. `expression/` does the evaluating.
+//
+// A *frame* is one instance of a flow within the run (see `state.ts`). An inline flow also sees the data of the flows
+// around it, so most lookups here go through a list of frames, from the innermost outwards.
+import type { DataReference } from '../../expression/expression.js';
+import { isObject } from '../../expression/problems.js';
+import { fillTemplate, type Template } from '../../expression/template.js';
+import { groupBy } from '../../util/collections.js';
+import type { PlanNode } from '../parse/plan.js';
+import type { StoredValue } from './state.js';
+import type { FrameContext, TransitionState } from './transition-state.js';
 
-/** Where an expression is evaluated. */
-export interface Scope {
-  readonly site: Site;
+/** Where in a run an expression is evaluated, which decides what its names stand for. */
+export interface ExpressionScope {
+  readonly context: FrameContext;
+  /** The node that holds the expression. It is absent for a flow's own `state` and `output`. */
   readonly node?: PlanNode;
-  readonly item?: Value;
+  /** The item and its index, in the input and work of a node with `each`. */
+  readonly item?: StoredValue;
   readonly index?: number;
-  readonly output?: Value;
+  /** The node's own output, in its `set` and `action`. */
+  readonly output?: StoredValue;
 }
 
-export function evaluate(turn: Turn, template: Template, scope: Scope): Promise<unknown> {
+/** Evaluates a template to data. It rejects with a `NodeError` if an expression fails. */
+export function evaluate(
+  transition: TransitionState,
+  template: Template,
+  scope: ExpressionScope,
+): Promise<unknown> {
   return fillTemplate(template, {
-    load: (references) => load(turn, references, scope),
-    evaluator: turn.evaluator,
-    maxLength: turn.run.maxValueBytes,
+    load: (references) => loadData(transition, references, scope),
+    evaluator: transition.evaluator,
+    maxLength: transition.run.maxValueBytes,
   });
 }
 
-/** Like `evaluate`, but a whole input or output is passed on as it is, without being parsed or copied. */
-export async function valueOf(turn: Turn, template: Template, scope: Scope, what: string): Promise<Value> {
+/**
+ * Evaluates a template to a stored value. A template that is just `${input}` or `${nodes.x}` passes the existing
+ * value on, without parsing or copying it. `what` names the value in errors.
+ */
+export async function evaluateToValue(
+  transition: TransitionState,
+  template: Template,
+  scope: ExpressionScope,
+  what: string,
+): Promise<StoredValue> {
   const [root, key, ...rest] = (template.kind === 'expression' && template.expression.steps) || [];
-  if (root === 'input' && key === undefined) return scope.site.frame.input;
+  if (root === 'input' && key === undefined) return scope.context.frame.input;
   if (root === 'nodes' && typeof key === 'string' && rest.length === 0) {
-    return outputOf(turn, await lineage(turn, scope.site), key);
+    return outputOf(transition, await visibleFrames(transition, scope.context), key);
   }
-  return turn.values.of(await evaluate(turn, template, scope), what);
+  return transition.values.fromData(await evaluate(transition, template, scope), what);
 }
 
-/** A frame and those that it is inline in, innermost first. */
-async function lineage(turn: Turn, site: Site): Promise<Site[]> {
-  const sites = [site];
-  for (let { outer } = site.frame; outer !== undefined; { outer } = sites.at(-1)!.frame)
-    sites.push(await turn.site(outer));
-  return sites;
+/** Returns a frame and, for an inline flow, the frames around it. The innermost frame comes first. */
+async function visibleFrames(transition: TransitionState, context: FrameContext): Promise<FrameContext[]> {
+  const contexts = [context];
+  let { outer } = context.frame;
+  while (outer !== undefined) {
+    const enclosing = await transition.frameContext(outer);
+    contexts.push(enclosing);
+    outer = enclosing.frame.outer;
+  }
+  return contexts;
 }
 
-/** No value for a node that failed, was skipped or has not run. */
-async function outputOf(turn: Turn, sites: readonly Site[], name: string): Promise<Value> {
-  const site = sites.find(({ plan }) => plan.nodes.has(name));
-  return (site && (await turn.node(site, name))?.output) ?? '';
+/**
+ * Returns the latest output of the nearest node with this name. It returns the empty string, which stands for no
+ * value, if the node failed, was skipped or has not run.
+ */
+async function outputOf(
+  transition: TransitionState,
+  contexts: readonly FrameContext[],
+  name: string,
+): Promise<StoredValue> {
+  const context = contexts.find(({ plan }) => plan.nodes.has(name));
+  return (context && (await transition.getNode(context, name))?.output) ?? '';
 }
 
-/** Reads only what the expression refers to. */
-async function load(
-  turn: Turn,
-  references: readonly Reference[],
-  scope: Scope,
+/** Builds the data that an expression is evaluated on. It reads only the parts that the expression refers to. */
+async function loadData(
+  transition: TransitionState,
+  references: readonly DataReference[],
+  scope: ExpressionScope,
 ): Promise<Record<string, unknown>> {
-  const { values } = turn;
-  const sites = await lineage(turn, scope.site);
-  const { frame } = scope.site;
+  const { values } = transition;
+  const contexts = await visibleFrames(transition, scope.context);
+  const { frame } = scope.context;
   const data: Record<string, unknown> = {};
   for (const [root, group] of groupBy(references, (reference) => reference.root)) {
     const named = group.flatMap(({ key }) => key ?? []);
+    // A reference without a key, such as a bare `nodes`, needs the whole value.
     const whole = named.length < group.length;
-    if (root === 'input') data.input = await inputOf(turn, sites, whole ? [] : named);
-    else if (root === 'state') data.state = await stateOf(turn, scope.site);
+    if (root === 'input') data.input = await inputOf(transition, contexts, whole ? [] : named);
+    else if (root === 'state') data.state = await flowStateOf(transition, scope.context);
     else if (root === 'item') data.item = await values.parse(scope.item ?? frame.item);
     else if (root === 'index') data.index = scope.index ?? frame.index;
     else if (root === 'output') data.output = await values.parse(scope.output);
-    else if (root === 'error') data.error = sites.find((site) => site.frame.error)?.frame.error;
+    else if (root === 'error') data.error = contexts.find((context) => context.frame.error)?.frame.error;
     else if (root === 'nodes') {
-      const names = new Set([...named, ...(whole ? settledNodes(scope) : [])]);
+      const names = new Set([...named, ...(whole ? readableNodes(scope) : [])]);
       const outputs: [string, unknown][] = [];
-      if (whole) await turn.loadNodes(scope.site, names);
-      for (const name of names) outputs.push([name, await values.parse(await outputOf(turn, sites, name))]);
+      if (whole) await transition.loadNodes(scope.context, names);
+      for (const name of names)
+        outputs.push([name, await values.parse(await outputOf(transition, contexts, name))]);
       data.nodes = Object.fromEntries(outputs);
     }
   }
   return data;
 }
 
-/** In a DAG, whether any other node has ended is a matter of timing. */
-function settledNodes({ site: { plan }, node }: Scope): Iterable<string> {
+/**
+ * Returns the names of the nodes that a bare `nodes` stands for. A node of a DAG sees only its needs, because whether
+ * any other node has ended is a matter of timing.
+ */
+function readableNodes({ context: { plan }, node }: ExpressionScope): Iterable<string> {
   return node && plan.start === undefined ? node.needs : plan.nodes.keys();
 }
 
-/** An inline flow's own input, with those of `wanted` that it lacks taken from its parents'. */
-async function inputOf(turn: Turn, sites: readonly Site[], wanted: readonly string[]): Promise<unknown> {
-  const own = await turn.values.parse(sites[0]!.frame.input);
-  if (sites.length === 1 || wanted.length === 0) return own;
+/**
+ * Returns what `input` stands for. That is the innermost flow's input, unless it lacks a key of `wanted` that an
+ * enclosing flow's input has. The result is then an object of the wanted keys, each from the nearest input that has
+ * it.
+ */
+async function inputOf(
+  transition: TransitionState,
+  contexts: readonly FrameContext[],
+  wanted: readonly string[],
+): Promise<unknown> {
+  const own = await transition.values.parse(contexts[0]!.frame.input);
+  if (contexts.length === 1 || wanted.length === 0) return own;
   const found = new Map<string, unknown>();
   let borrowed = false;
-  for (const [depth, { frame }] of sites.entries()) {
+  for (const [depth, { frame }] of contexts.entries()) {
     if (wanted.every((key) => found.has(key))) break;
-    const input = Object((await turn.values.parse(frame.input)) ?? {}) as Record<string, unknown>;
+    const input = Object((await transition.values.parse(frame.input)) ?? {}) as Record<string, unknown>;
     for (const key of wanted.filter((each) => !found.has(each) && Object.hasOwn(input, each))) {
       found.set(key, input[key]);
       borrowed ||= depth > 0;
@@ -99,48 +144,66 @@ async function inputOf(turn: Turn, sites: readonly Site[], wanted: readonly stri
   return borrowed ? Object.fromEntries(found) : own;
 }
 
-async function ownStateOf(turn: Turn, { frame }: Site): Promise<Record<string, unknown>> {
-  const state = await turn.values.parse(frame.state);
+async function ownStateOf(
+  transition: TransitionState,
+  { frame }: FrameContext,
+): Promise<Record<string, unknown>> {
+  const state = await transition.values.parse(frame.state);
   return isObject(state) ? state : {};
 }
 
-export async function stateOf(turn: Turn, site: Site): Promise<Record<string, unknown>> {
+/** Returns the state that a frame sees. For an inline flow, its own keys hide those of the flows around it. */
+export async function flowStateOf(
+  transition: TransitionState,
+  context: FrameContext,
+): Promise<Record<string, unknown>> {
   let state = {};
-  for (const each of await lineage(turn, site)) state = { ...(await ownStateOf(turn, each)), ...state };
+  for (const each of await visibleFrames(transition, context))
+    state = { ...(await ownStateOf(transition, each)), ...state };
   return state;
 }
 
-/** Each key goes to the nearest flow that has it, and a new key to the outermost, where all can see it. */
-export async function setState(turn: Turn, site: Site, patch: Record<string, unknown>): Promise<void> {
-  const sites = await lineage(turn, site);
+/**
+ * Writes keys of the state. Each key goes to the nearest flow whose state has it. A new key goes to the outermost
+ * flow, so that all its inline flows can see the key. A key without a value is written as null.
+ */
+export async function setState(
+  transition: TransitionState,
+  context: FrameContext,
+  patch: Record<string, unknown>,
+): Promise<void> {
+  const contexts = await visibleFrames(transition, context);
   let left = Object.entries(patch).map(([key, value]) => [key, value ?? null] as const);
-  for (const owner of sites) {
-    const state = await ownStateOf(turn, owner);
+  for (const owner of contexts) {
+    const state = await ownStateOf(transition, owner);
     const owns = ([key]: readonly [string, unknown]): boolean =>
-      owner === sites.at(-1) || Object.hasOwn(state, key);
-    const mine = left.filter(owns);
+      owner === contexts.at(-1) || Object.hasOwn(state, key);
+    const owned = left.filter(owns);
     left = left.filter((field) => !owns(field));
-    if (mine.length === 0) continue;
-    const next = turn.values.of({ ...state, ...Object.fromEntries(mine) }, 'state');
-    turn.values.discard(owner.frame.state);
+    if (owned.length === 0) continue;
+    const next = transition.values.fromData({ ...state, ...Object.fromEntries(owned) }, 'state');
+    transition.values.discard(owner.frame.state);
     owner.frame.state = next;
-    turn.touch(owner);
+    transition.saveFrame(owner);
   }
 }
 
-/** The one node's output, or an object of outputs by name. */
+/**
+ * Returns the output of a single node as it is, or the outputs of several nodes as an object by name. A node without
+ * an output is left out of the object. `what` names the value in errors.
+ */
 export async function outputsOf(
-  turn: Turn,
-  site: Site,
+  transition: TransitionState,
+  context: FrameContext,
   names: readonly string[],
   what: string,
-): Promise<Value> {
-  await turn.loadNodes(site, names);
-  if (names.length === 1) return outputOf(turn, [site], names[0]!);
+): Promise<StoredValue> {
+  await transition.loadNodes(context, names);
+  if (names.length === 1) return outputOf(transition, [context], names[0]!);
   const fields: string[] = [];
   for (const name of names) {
-    const text = await turn.values.text(await outputOf(turn, [site], name));
+    const text = await transition.values.text(await outputOf(transition, [context], name));
     if (text) fields.push(`${JSON.stringify(name)}:${text}`);
   }
-  return turn.values.ofJoined(`{${fields.join(',')}}`, what);
+  return transition.values.fromJoinedText(`{${fields.join(',')}}`, what);
 }

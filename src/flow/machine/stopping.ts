@@ -1,44 +1,49 @@
+// Stops a job and everything below it. The machine does this when a run is cancelled and whenever a job's try ends,
+// for example by a timeout. The stopped jobs, nodes and frames stay stored, so that a retry can continue them.
+// `state.ts` explains how they fit together.
 import { changeMailbox } from './mailbox.js';
-import { keys, type Job } from './state.js';
+import { cellKeys, type FlowJob } from './state.js';
 import { saveVisit } from './trail.js';
-import type { Turn } from './turn.js';
+import type { TransitionState } from './transition-state.js';
 
-/** Calls off whatever a job waits for, down through its sub-flow. */
-export async function stopJob(turn: Turn, key: string, job: Job): Promise<void> {
+/** Cancels whatever a job waits for: its timer, its signal, its task, and all the work of its sub-flow. */
+export async function stopJob(transition: TransitionState, key: string, job: FlowJob): Promise<void> {
   const { timer, signal, task, ticket } = job;
-  if (timer) turn.effects.push({ kind: 'timer', job: key, ticket });
+  if (timer) transition.effects.push({ kind: 'timer', job: key, ticket });
   if (signal !== undefined) {
-    await changeMailbox(turn, signal, ({ jobs }) => jobs.includes(key) && jobs.splice(jobs.indexOf(key), 1));
+    await changeMailbox(transition, signal, ({ jobs }) => {
+      if (jobs.includes(key)) jobs.splice(jobs.indexOf(key), 1);
+    });
   }
   if (task !== undefined) {
-    turn.head.tasks--;
-    turn.effects.push({ kind: 'cancel', task });
+    transition.head.tasks--;
+    transition.effects.push({ kind: 'cancel', task });
   }
-  turn.cells.set(
-    key,
-    Object.assign(job, { ticket: 0, timer: undefined, signal: undefined, task: undefined }),
-  );
-  if (job.frame !== undefined) await stopFrame(turn, job.frame);
+  Object.assign(job, { ticket: 0, timer: undefined, signal: undefined, task: undefined });
+  transition.cells.set(key, job);
+  if (job.frame !== undefined) await stopFrame(transition, job.frame);
 }
 
-async function stopFrame(turn: Turn, id: number): Promise<void> {
-  const site = await turn.site(id);
-  if (!site.frame.open) return;
-  site.frame.open = false;
-  turn.touch(site);
-  await turn.loadNodes(site, site.plan.nodes.keys());
-  for (const node of site.plan.nodes.values()) {
-    const cell = await turn.node(site, node.name);
+/** Closes a frame without a result. It stops the jobs of the running nodes, and marks those nodes cancelled. */
+async function stopFrame(transition: TransitionState, id: number): Promise<void> {
+  const context = await transition.frameContext(id);
+  if (!context.frame.open) return;
+  context.frame.open = false;
+  transition.saveFrame(context);
+  await transition.loadNodes(context, context.plan.nodes.keys());
+  for (const node of context.plan.nodes.values()) {
+    const cell = await transition.getNode(context, node.name);
     if (cell?.state !== 'running') continue;
     const { items } = cell;
-    const jobs = (items?.active ?? [-1]).map((index) => keys.job({ frame: id, node: node.name, index }));
-    await turn.cells.load(jobs);
+    const jobs = (items?.active ?? [-1]).map((index) => cellKeys.job({ frame: id, node: node.name, index }));
+    await transition.cells.load(jobs);
     for (const key of jobs) {
-      const job = (await turn.cells.get<Job>(key))!;
+      const job = (await transition.cells.get<FlowJob>(key))!;
       if (!items) Object.assign(cell, { task: job.task, frame: job.frame });
-      await stopJob(turn, key, job);
+      await stopJob(transition, key, job);
     }
     if (items) Object.assign(items, { redo: [...items.redo, ...items.active], active: [] });
-    saveVisit(turn, site, node, Object.assign(cell, { state: 'cancelled', finishedAt: turn.run.now }));
+    Object.assign(cell, { state: 'cancelled', finishedAt: transition.run.now });
+    saveVisit(transition, context, node, cell);
   }
 }

@@ -1,93 +1,107 @@
-import { chunks } from '../../core/collections.js';
-import { decodeJson } from '../../core/json.js';
+// The entry point of the flow machine, which `flow/run/driver.ts` calls. A *transition* applies some events to a run
+// and then starts whatever has become ready. `state.ts` explains the run's frames, nodes, jobs and steps. They are
+// stored as *cells*, which are small JSON values in the run's own table.
+//
+// This file has the main loop. `frames.ts` chooses a flow's next nodes, `nodes.ts` carries out a node's visit, and
+// `jobs.ts` starts, retries and ends a node's work.
+import type { Evaluator } from '../../expression/evaluation/evaluator.js';
+import { decodeJson } from '../../model/json.js';
 import type { RunHead } from '../../store/store.js';
-import type { Evaluator } from '../evaluation/evaluator.js';
-import { faultOf, namedError } from './failures.js';
-import { endJob, launch, ringTimer, startJob } from './jobs.js';
+import { chunks } from '../../util/collections.js';
+import { failureFromError, errorWithNodePath } from './failures.js';
+import { endTry, launchTry, handleDueTimer, startJob } from './jobs.js';
 import { changeMailbox } from './mailbox.js';
-import { concludeJob, enterNode, fillItems } from './nodes.js';
+import { recordJobResult, enterNode, startItems } from './nodes.js';
 import { setState } from './scope.js';
 import {
-  addressOf,
-  keys,
+  jobAddressOf,
+  cellKeys,
   ROOT_JOB,
-  type Effect,
-  type Job,
-  type Result,
+  type RunEffect,
+  type FlowJob,
+  type JobResult,
   type RunEvent,
-  type Step,
+  type MachineStep,
 } from './state.js';
 import { stopJob } from './stopping.js';
-import { Turn, type Budget, type RunView } from './turn.js';
+import { TransitionState, type TransitionBudget, type RunView } from './transition-state.js';
 
-const STEPS_TO_A_PAGE = 500;
+/** The most postponed steps in one cell. */
+const STEPS_PER_PAGE = 500;
 
+/** What a transition has decided. The caller must commit the head, the cells and the effects together. */
 export interface Transition {
   readonly head: RunHead;
-  /** Cells to write, or without text to delete. */
+  /** The text of each changed cell by its key. The text is undefined for a cell that must be deleted. */
   readonly changes: ReadonlyMap<string, string | undefined>;
-  /** In order. */
-  readonly effects: readonly Effect[];
-  /** In the budget's units. */
+  /** The effects, in the order in which they must be carried out. */
+  readonly effects: readonly RunEffect[];
+  /** The units of the budget that the transition has used. */
   readonly spent: number;
 }
 
 /**
- * The flow engine: from a run and some events, to its changes and what should be done. It changes nothing
- * itself. The end of a task or timer that the run no longer waits for is passed over, so those may be repeated.
- * It rejects with what `evaluator` throws.
+ * Works out how a run changes when `events` happen, and what must be done next. It writes nothing itself.
+ *
+ * An event for a task or timer that the run no longer waits for is ignored, so such events may come late or twice. If
+ * `evaluator` throws, for example because it may not wait for the sandbox, the promise rejects with that error.
  */
-export async function transition(
+export async function computeTransition(
   run: RunView,
   events: readonly RunEvent[],
-  budget?: Budget,
+  budget?: TransitionBudget,
   evaluator?: Evaluator,
 ): Promise<Transition> {
-  const turn = new Turn(run, budget, evaluator);
+  const transition = new TransitionState(run, budget, evaluator);
   const needed: string[] = [];
   for (const event of events) needed.push(...cellsNeededBy(event));
-  await turn.cells.load(needed);
+  await transition.cells.load(needed);
   for (const event of events) {
-    await apply(turn, event);
-    await conclude(turn);
+    await applyEvent(transition, event);
+    await passResultsUp(transition);
   }
-  await takeSteps(turn);
-  const changes = turn.cells.changes();
-  for (const [key, text] of turn.values.changes) changes.set(key, text);
-  return { head: turn.head, changes, effects: turn.effects, spent: turn.spent };
+  await takeSteps(transition);
+  const changes = transition.cells.changes();
+  for (const [key, text] of transition.values.changes) changes.set(key, text);
+  return { head: transition.head, changes, effects: transition.effects, spent: transition.spent };
 }
 
+/** Returns the keys of the cells that an event will touch, so that the cells of all events are read together. */
 function cellsNeededBy(event: RunEvent): string[] {
-  const address = 'job' in event ? addressOf(event.job) : undefined;
+  const address = 'job' in event ? jobAddressOf(event.job) : undefined;
   return address
-    ? [keys.job(address), keys.frame(address.frame), keys.node(address.frame, address.node)]
+    ? [cellKeys.job(address), cellKeys.frame(address.frame), cellKeys.node(address.frame, address.node)]
     : [];
 }
 
-async function apply(turn: Turn, event: RunEvent): Promise<void> {
-  const { cells, values, head } = turn;
+async function applyEvent(transition: TransitionState, event: RunEvent): Promise<void> {
+  const { cells, values, head } = transition;
   switch (event.kind) {
-    case 'start':
-      return startJob(turn, ROOT_JOB, { input: values.ofText(event.inputJson) }, head.frame !== undefined);
+    case 'start': {
+      // A run that already has a frame is being retried, and continues in that frame.
+      const isRetry = head.frame !== undefined;
+      return startJob(transition, ROOT_JOB, { input: values.fromText(event.inputJson) }, isRetry);
+    }
     case 'task':
-      return taskEnded(turn, event);
+      return applyTaskResult(transition, event);
     case 'timer': {
-      const job = await cells.get<Job>(event.job);
-      return job?.timer && job.ticket === event.ticket ? ringTimer(turn, event.job, job) : undefined;
+      const job = await cells.get<FlowJob>(event.job);
+      if (!job?.timer || job.ticket !== event.ticket) return;
+      return handleDueTimer(transition, event.job, job);
     }
     case 'signal': {
-      const output = values.ofText(event.valueJson);
-      const job = await changeMailbox(
-        turn,
-        event.name,
-        (box) => box.jobs.shift() ?? void box.values.push(output),
-      );
-      if (job !== undefined) turn.conclusions.push({ do: 'end job', job, result: { output } });
+      const output = values.fromText(event.valueJson);
+      const job = await changeMailbox(transition, event.name, (mailbox) => {
+        const waitingJob = mailbox.jobs.shift();
+        if (waitingJob === undefined) mailbox.values.push(output);
+        return waitingJob;
+      });
+      if (job !== undefined) transition.pendingResults.push({ do: 'end job', job, result: { output } });
       return;
     }
     case 'cancel': {
-      const job = await cells.get<Job>(ROOT_JOB);
-      return job && stopJob(turn, ROOT_JOB, job);
+      const job = await cells.get<FlowJob>(ROOT_JOB);
+      return job && stopJob(transition, ROOT_JOB, job);
     }
     case 'pause':
     case 'resume':
@@ -98,89 +112,102 @@ async function apply(turn: Turn, event: RunEvent): Promise<void> {
   }
 }
 
-async function taskEnded(turn: Turn, event: Extract<RunEvent, { kind: 'task' }>): Promise<void> {
-  const job = await turn.cells.get<Job>(event.job);
+/** Ends the try of the job that waits for a task, after applying the task's changes to the flow's state. */
+async function applyTaskResult(
+  transition: TransitionState,
+  event: Extract<RunEvent, { kind: 'task' }>,
+): Promise<void> {
+  const job = await transition.cells.get<FlowJob>(event.job);
   if (job?.task !== event.task) return;
   const { attempts, error, outputJson = '', action, stateJson } = event.result;
   job.task = undefined;
   job.attempts += attempts;
-  turn.head.tasks--;
-  let result: Result = error
+  transition.head.tasks--;
+  let result: JobResult = error
     ? { failure: { error, timedOut: error.code === 'TIMEOUT' } }
-    : { output: turn.values.ofText(outputJson), action };
+    : { output: transition.values.fromText(outputJson), action };
   if (stateJson && !error) {
     try {
-      await setState(
-        turn,
-        await turn.site(addressOf(event.job)!.frame),
-        decodeJson(stateJson) as Record<string, unknown>,
-      );
+      const context = await transition.frameContext(jobAddressOf(event.job)!.frame);
+      await setState(transition, context, decodeJson(stateJson) as Record<string, unknown>);
     } catch (thrown) {
-      result = { failure: faultOf(thrown) };
+      result = { failure: failureFromError(thrown) };
     }
   }
-  await endJob(turn, event.job, job, result, event.task);
+  await endTry(transition, event.job, job, result, event.task);
 }
 
-async function conclude(turn: Turn): Promise<void> {
-  for (const conclusion of turn.conclusions) {
-    const { job, result } = conclusion;
-    const address = addressOf(job);
-    if (conclusion.do === 'end job') await endJob(turn, job, (await turn.cells.get<Job>(job))!, result);
-    else if (address) await concludeJob(turn, address, conclusion.ended, result);
-    else await endRun(turn, result);
+/**
+ * Passes results upwards until none is pending. Handling one result can add another, as when a frame's last node ends
+ * and so ends the job above the frame. The loop also reaches the results that are added while it runs.
+ */
+async function passResultsUp(transition: TransitionState): Promise<void> {
+  for (const pending of transition.pendingResults) {
+    const { job, result } = pending;
+    const address = jobAddressOf(job);
+    if (pending.do === 'end job')
+      await endTry(transition, job, (await transition.cells.get<FlowJob>(job))!, result);
+    else if (address) await recordJobResult(transition, address, pending.ended, result);
+    else await endRun(transition, result);
   }
-  turn.conclusions.length = 0;
+  transition.pendingResults.length = 0;
 }
 
-async function endRun(turn: Turn, result: Result): Promise<void> {
+/** Turns the result of the root job into the effect that ends the run. */
+async function endRun(transition: TransitionState, result: JobResult): Promise<void> {
   if ('output' in result) {
-    turn.effects.push({
+    transition.effects.push({
       kind: 'end',
-      outputJson: await turn.values.text(result.output),
+      outputJson: await transition.values.text(result.output),
       action: result.action,
     });
     return;
   }
-  const { path, ...error } = namedError(result.failure);
-  turn.effects.push({
+  // The `path` of a node's error points into that node's data, so it is left out of the run's error.
+  const { path, ...error } = errorWithNodePath(result.failure);
+  transition.effects.push({
     kind: 'end',
     error: { ...error, code: result.failure.timedOut ? 'TIMEOUT' : 'TASK_FAILED' },
   });
 }
 
-/** The stored steps first and then the new ones, until they or the budget run out. The rest is stored. */
-async function takeSteps(turn: Turn): Promise<void> {
-  const { head, cells, steps } = turn;
-  const take = async (step: Step): Promise<void> => {
-    turn.stepsTaken++;
-    await takeStep(turn, step);
-    await conclude(turn);
+/**
+ * Takes the postponed steps and then the new ones, for as long as the transition may start more. The new steps that
+ * remain are postponed behind the older ones. Unless the run is paused, a `continue` effect then asks for another
+ * transition.
+ */
+async function takeSteps(transition: TransitionState): Promise<void> {
+  const { head, cells, steps } = transition;
+  const take = async (step: MachineStep): Promise<void> => {
+    transition.stepsTaken++;
+    await takeStep(transition, step);
+    await passResultsUp(transition);
   };
 
-  while (head.agendaFrom < head.agendaTo && turn.mayStartMore()) {
-    const key = keys.agenda(head.agendaFrom);
-    const page = (await cells.get<Step[]>(key))!;
-    while (page.length > 0 && turn.mayStartMore()) await take(page.shift()!);
+  while (head.agendaFrom < head.agendaTo && transition.mayStartMore()) {
+    const key = cellKeys.postponedSteps(head.agendaFrom);
+    const page = (await cells.get<MachineStep[]>(key))!;
+    while (page.length > 0 && transition.mayStartMore()) await take(page.shift()!);
     cells.set(key, page.length > 0 ? page : undefined);
     if (page.length === 0) head.agendaFrom++;
   }
   let next = 0;
-  while (next < steps.length && turn.mayStartMore()) await take(steps[next++]!);
-  for (const page of chunks(steps.slice(next), STEPS_TO_A_PAGE))
-    cells.set(keys.agenda(head.agendaTo++), page);
-  if (head.agendaFrom < head.agendaTo && !head.paused) turn.effects.push({ kind: 'continue' });
+  while (next < steps.length && transition.mayStartMore()) await take(steps[next++]!);
+  for (const page of chunks(steps.slice(next), STEPS_PER_PAGE))
+    cells.set(cellKeys.postponedSteps(head.agendaTo++), page);
+  if (head.agendaFrom < head.agendaTo && !head.paused) transition.effects.push({ kind: 'continue' });
 }
 
-async function takeStep(turn: Turn, step: Step): Promise<void> {
+/** Takes one step. It ignores a step that has become stale, because its job or frame was stopped or retried. */
+async function takeStep(transition: TransitionState, step: MachineStep): Promise<void> {
   if (step.do === 'launch') {
-    const job = await turn.cells.get<Job>(step.job);
-    return job?.ticket === step.ticket ? launch(turn, step.job, job) : undefined;
+    const job = await transition.cells.get<FlowJob>(step.job);
+    return job?.ticket === step.ticket ? launchTry(transition, step.job, job) : undefined;
   }
-  const site = await turn.site(step.frame);
-  if (!site.frame.open || site.frame.epoch !== step.epoch) return;
-  const node = site.plan.nodes.get(step.node)!;
+  const context = await transition.frameContext(step.frame);
+  if (!context.frame.open || context.frame.epoch !== step.epoch) return;
+  const node = context.plan.nodes.get(step.node)!;
   await (step.do === 'enter'
-    ? enterNode(turn, site, node, step.succeeded ?? 0)
-    : fillItems(turn, site, node));
+    ? enterNode(transition, context, node, step.succeeded ?? 0)
+    : startItems(transition, context, node));
 }

@@ -1,15 +1,15 @@
 import { Counter, Histogram, type Registry } from 'prom-client';
-import type { ErrorCode } from '../../core/errors.js';
-import { isFinal } from '../../core/record.js';
+import type { ErrorCode } from '../../model/errors.js';
+import { isFinal } from '../../model/record.js';
 import { msWaitedForClaim } from '../../queue/activity.js';
 import type { TypeClaim } from '../../store/claims.js';
 import type { Commit, StoredTask } from '../../store/store.js';
-import { MAX_TYPE_LABELS, OTHER_TYPES } from './measures.js';
+import { MAX_TYPE_LABELS, OTHER_TYPES } from './type-labels.js';
 
-const BUCKETS = [0.001, 0.005, 0.025, 0.1, 0.25, 1, 2.5, 10, 30, 120, 600, 3600];
+const BUCKETS_SECONDS = [0.001, 0.005, 0.025, 0.1, 0.25, 1, 2.5, 10, 30, 120, 600, 3600];
 
-/** By the code of the error that an attempt ended with. */
-const OUTCOMES: Partial<Record<ErrorCode, string>> = {
+/** The `outcome` label of an attempt that ended with an error, by the error's code. Any other code is `failed`. */
+const OUTCOME_BY_CODE: Partial<Record<ErrorCode, string>> = {
   TIMEOUT: 'timed_out',
   CANCELLED: 'cancelled',
   CLOSED: 'handed_back',
@@ -17,16 +17,17 @@ const OUTCOMES: Partial<Record<ErrorCode, string>> = {
 };
 
 /**
- * Counts the changes that this process commits, for its own handlers or for remote workers. Each change is
- * committed once, so a sum over the fleet is exact.
+ * The Prometheus counters and histograms of tasks and attempts. They count the changes that this process writes to
+ * the store, for its own handlers or for remote workers. Each change is written by one process only, so a sum over
+ * all processes is exact.
  */
-export class Activity {
-  readonly #labelled = new Set<string>();
+export class ActivityMetrics {
+  readonly #labelledTypes = new Set<string>();
   readonly #finished: Counter;
   readonly #attempts: Counter;
   readonly #redeliveries: Counter;
   readonly #waitTime: Histogram;
-  readonly #runTime: Histogram;
+  readonly #attemptTime: Histogram;
 
   constructor(registry: Registry) {
     const common = { registers: [registry], labelNames: ['type'] };
@@ -39,7 +40,7 @@ export class Activity {
     this.#attempts = new Counter({
       ...common,
       name: 'millrace_attempts_total',
-      help: 'Runs of a handler that ended.',
+      help: 'Attempts that ended.',
       labelNames: ['type', 'outcome'],
     });
     this.#redeliveries = new Counter({
@@ -50,42 +51,43 @@ export class Activity {
     this.#waitTime = new Histogram({
       ...common,
       name: 'millrace_wait_seconds',
-      help: 'From when a task could run until an attempt began.',
-      buckets: BUCKETS,
+      help: 'The time from when a task could run until an attempt began.',
+      buckets: BUCKETS_SECONDS,
     });
-    this.#runTime = new Histogram({
+    this.#attemptTime = new Histogram({
       ...common,
       name: 'millrace_run_seconds',
-      help: 'From the start of an attempt until its end was recorded.',
-      buckets: BUCKETS,
+      help: 'The time from the start of an attempt until its end was recorded.',
+      buckets: BUCKETS_SECONDS,
     });
   }
 
+  /** Counts one commit that the store has applied, and the tasks that were claimed with it. */
   readonly observe = ({ tasks }: Commit, claims: readonly TypeClaim[]): void => {
     for (const { before, after } of tasks) {
-      if (after && after.state !== before?.state) this.#count(before, after);
+      if (after && after.state !== before?.state) this.#countStateChange(before, after);
     }
     for (const { task } of claims.flatMap((claim) => claim.tasks))
-      this.#waitTime.observe({ type: this.#label(task) }, msWaitedForClaim(task) / 1000);
+      this.#waitTime.observe({ type: this.#typeLabel(task) }, msWaitedForClaim(task) / 1000);
   };
 
-  #count(before: StoredTask | undefined, after: StoredTask): void {
-    if (isFinal(after.state)) this.#finished.inc({ type: this.#label(after), state: after.state });
+  #countStateChange(before: StoredTask | undefined, after: StoredTask): void {
+    if (isFinal(after.state)) this.#finished.inc({ type: this.#typeLabel(after), state: after.state });
     // The run of a flow has no attempts of its own.
     const attempt = after.run ? undefined : after.history?.at(-1);
     if (!before || !attempt) return;
-    const type = this.#label(after);
+    const type = this.#typeLabel(after);
     if (before.state !== 'running') return;
-    const outcome = attempt.error ? (OUTCOMES[attempt.error.code] ?? 'failed') : 'succeeded';
+    const outcome = attempt.error ? (OUTCOME_BY_CODE[attempt.error.code] ?? 'failed') : 'succeeded';
     this.#attempts.inc({ type, outcome });
     if (after.redeliveries !== before.redeliveries) this.#redeliveries.inc({ type });
-    // When a lost worker stopped is not known.
+    // Nobody knows when a lost worker stopped, so its attempt has no duration to record.
     if (outcome === 'lost') return;
-    this.#runTime.observe({ type }, Math.max(0, attempt.finishedAt! - attempt.startedAt) / 1000);
+    this.#attemptTime.observe({ type }, Math.max(0, attempt.finishedAt! - attempt.startedAt) / 1000);
   }
 
-  #label({ type }: StoredTask): string {
-    if (this.#labelled.size < MAX_TYPE_LABELS) this.#labelled.add(type);
-    return this.#labelled.has(type) ? type : OTHER_TYPES;
+  #typeLabel({ type }: StoredTask): string {
+    if (this.#labelledTypes.size < MAX_TYPE_LABELS) this.#labelledTypes.add(type);
+    return this.#labelledTypes.has(type) ? type : OTHER_TYPES;
   }
 }

@@ -1,31 +1,39 @@
-import { didYouMean } from '../../core/suggest.js';
-import { randomText } from '../../core/ids.js';
-import { WaitingEvaluator } from '../../flow/evaluation/evaluator.js';
-import type { DataPath, Problem } from '../../flow/problems.js';
+import { WaitingEvaluator } from '../../expression/evaluation/evaluator.js';
+import type { DataPath, DefinitionProblem } from '../../expression/problems.js';
 import {
   expressionsIn,
   fillPlainTemplate,
   fillTemplate,
   parseTemplate,
+  pathOf,
   type Template,
-} from '../../flow/template.js';
+} from '../../expression/template.js';
+import { randomText } from '../../util/ids.js';
+import { didYouMean } from '../../util/suggest.js';
 
-/** Items have no limit of their own, and this keeps an expression from filling the process with one. */
-const MAX_RESULT_LENGTH = 64 * 1024 * 1024;
+/** The longest value that an expression may give. Items have no size limit, so one could otherwise fill the memory. */
+const MAX_VALUE_LENGTH = 64 * 1024 * 1024;
 
-export type Evaluate = (item: unknown, state?: unknown) => unknown;
+/** Computes a value from an item. Only the `next` of a `reduce` is also given a `state`. */
+export type ItemFunction = (item: unknown, state?: unknown) => unknown;
 
-/** Turns the values of a definition that may hold `${…}` into functions of an item. */
-export class Expressions {
-  readonly #problems: Problem[];
+/**
+ * Turns the values of a network's definition, which may hold `${…}` expressions, into functions of an item. A mistake
+ * in an expression is added to the list of problems and is not thrown.
+ */
+export class ExpressionCompiler {
+  readonly #problems: DefinitionProblem[];
   readonly #evaluator = new WaitingEvaluator(`network ${randomText(8)}`);
 
-  constructor(problems: Problem[]) {
+  constructor(problems: DefinitionProblem[]) {
     this.#problems = problems;
   }
 
-  /** Its result is a promise where it holds JSONata. */
-  any(value: unknown, path: DataPath, roots = ['item']): Evaluate {
+  /**
+   * Compiles a value with any expressions. `roots` are the names that they may start from. The returned function is
+   * synchronous if every expression is a plain path such as `${item.id}`. If any needs JSONata, it returns a promise.
+   */
+  compile(value: unknown, path: DataPath, roots = ['item']): ItemFunction {
     const template = this.#parse(value, path, roots);
     if (isPlain(template)) return (item, state) => fillPlainTemplate(template, { item, state });
     const evaluator = this.#evaluator;
@@ -33,13 +41,13 @@ export class Expressions {
       fillTemplate(template, {
         load: async () => ({ item, state }),
         evaluator,
-        maxLength: MAX_RESULT_LENGTH,
+        maxLength: MAX_VALUE_LENGTH,
         sharesValues: true,
       });
   }
 
-  /** For a key or a time, which is needed at once. */
-  plain(value: unknown, path: DataPath): (item: unknown) => never {
+  /** Compiles a value that may hold only plain paths. Keys and times need this, because they cannot be awaited. */
+  compilePlain(value: unknown, path: DataPath): (item: unknown) => never {
     const template = this.#parse(value, path, ['item']);
     if (!isPlain(template)) {
       this.#problems.push({
@@ -54,13 +62,13 @@ export class Expressions {
 
   #parse(value: unknown, at: DataPath, roots: readonly string[]): Template {
     const template = parseTemplate(value, at, this.#problems);
-    for (const { references, path } of expressionsIn(template)) {
-      for (const { root } of references.filter(
-        ({ root: name, nested }) => !nested && !roots.includes(name),
-      )) {
+    for (const { references, at: chain } of expressionsIn(template)) {
+      for (const { root, nested } of references) {
+        // A nested name may be a field of the value that is being filtered, so it cannot be checked.
+        if (nested || roots.includes(root)) continue;
         const hint = didYouMean(root, roots) || ` An expression here starts from ${roots.join(' or ')}.`;
         this.#problems.push({
-          path,
+          path: pathOf(chain),
           message: `refers to ${JSON.stringify(root)}, which does not exist.${hint}`,
         });
       }
@@ -69,6 +77,7 @@ export class Expressions {
   }
 }
 
+/** Returns whether every expression in the template is a plain path, which is evaluated without JSONata. */
 function isPlain(template: Template): boolean {
   return expressionsIn(template).every(({ steps }) => steps);
 }

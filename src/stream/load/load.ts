@@ -1,29 +1,27 @@
-import type { QueueApi } from '../../core/api.js';
-import { checkKeys } from '../../core/checks.js';
-import { encodeJson } from '../../core/json.js';
-import { MAX_FLOW_BYTES } from '../../core/limits.js';
+import type { QueueApi } from '../../api/queue-api.js';
+import { invalidDefinition } from '../../definition/invalid-definition.js';
+import { checkKeys } from '../../model/checks.js';
+import { encodeJson } from '../../model/json.js';
+import { MAX_FLOW_BYTES } from '../../model/limits.js';
 import type { LoadedNetwork } from './wire.js';
 
 export interface LoadOptions {
-  /** What `use` may name: an array of nodes and sub-networks, or a module that exports them. */
+  /** The nodes and sub-networks that `use` may name, as an array or as a module that exports them. */
   nodes?: object;
-  /** Where `through` runs its tasks: a queue or a client. */
+  /** The queue or client on which `through` runs its tasks. */
   queue?: Pick<QueueApi, 'run'>;
 }
 
-/** Reads a network from YAML or JSON text, or from data, as a node to `pipe` through or to `add`. */
+/** Reads a network from YAML text, JSON text or data. Returns it as a sub-network, which `pipe` and `add` take. */
 export async function loadNetwork<In = unknown, Out = unknown>(
   source: string | object,
   options: LoadOptions = {},
 ): Promise<LoadedNetwork<In, Out>> {
   checkKeys(options, ['nodes', 'queue'], 'options');
-  // YAML and JSONata take longer to load than all the rest.
-  const [{ readNetwork }, { invalidFlow }] = await Promise.all([
-    import('./read.js'),
-    import('../../flow/check.js'),
-  ]);
+  // The reader is imported on demand, because YAML and JSONata take longer to load than all the rest of this entry.
+  const { readNetwork } = await import('./read.js');
   const text = typeof source === 'string' ? source : encodeJson(source, 'source', MAX_FLOW_BYTES);
   const { definition, name, problems } = readNetwork(text, options);
-  if (!definition) throw invalidFlow(text, name, problems, 'network');
+  if (!definition) throw invalidDefinition(text, name, problems, 'network');
   return definition as LoadedNetwork<In, Out>;
 }

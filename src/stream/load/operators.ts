@@ -1,10 +1,12 @@
-import { checkKeys, checkName, checkText, show } from '../../core/checks.js';
-import { invalid } from '../../core/errors.js';
-import { parsePushSettings, type PushOptions } from '../../core/push-options.js';
-import { didYouMean } from '../../core/suggest.js';
-import { anObject, expecting, type Fields } from '../../flow/fields.js';
-import type { DataPath } from '../../flow/problems.js';
-import { isTruthy } from '../../flow/template.js';
+// The operators that a network's definition can name, and how the value under each name becomes a node. parse.ts looks
+// them up in `OPERATORS`. The checks here are given an empty path, because the caller adds the place in the definition.
+import { anObject, expecting, type DefinitionFields } from '../../definition/fields.js';
+import type { DataPath } from '../../expression/problems.js';
+import { isTruthy } from '../../expression/template.js';
+import { checkKeys, checkName, checkText, show } from '../../model/checks.js';
+import { invalid } from '../../model/errors.js';
+import { parsePushSettings, type PushOptions } from '../../model/push-options.js';
+import { didYouMean } from '../../util/suggest.js';
 import type { NodeDefinition } from '../definition.js';
 import { andThen, filter, flatMap, map, passOn, reduce, take } from '../operators/basic.js';
 import { route, share, zip } from '../operators/fan.js';
@@ -13,71 +15,86 @@ import { batch, dropDuplicates, rateLimit } from '../operators/pacing.js';
 import { ticker } from '../operators/sources.js';
 import { through } from '../operators/through.js';
 import { window } from '../operators/window.js';
-import type { Expressions } from './expressions.js';
+import type { ExpressionCompiler } from './expressions.js';
 
-export interface Toolbox {
-  readonly expressions: Expressions;
+/** What the parsing of every node in one network's definition shares. */
+export interface NetworkParseContext {
+  readonly expressions: ExpressionCompiler;
+  /** The user's nodes that `use` may name. */
   readonly nodes: ReadonlyMap<string, NodeDefinition>;
   readonly queue: Parameters<typeof through>[0] | undefined;
-  /** Told of each task that a node runs. */
-  usesTask(type: string, path: DataPath): void;
+  /** Called with the task type of each `through` node. */
+  onTaskUsed(type: string, path: DataPath): void;
 }
 
-interface Site extends Toolbox {
-  readonly fields: Fields;
-  /** That of the operator's key. */
+interface OperatorParseContext extends NetworkParseContext {
+  /** All the keys of the node that is being parsed. */
+  readonly fields: DefinitionFields;
+  /** The path of the operator's key in the definition, such as `nodes.totals.map`. */
   readonly path: DataPath;
 }
 
-interface Operator {
-  /** The keys that may stand beside it, besides `from`, `buffer` and `description`. */
+/** How one operator is written in a definition. */
+interface OperatorSyntax {
+  /** The keys that the node may have besides the operator's own, `from`, `buffer` and `description`. */
   readonly keys?: readonly string[];
-  make(value: unknown, site: Site): NodeDefinition;
+  /** Makes the node from the value under the operator's key. A `MillraceError` that it throws becomes a problem. */
+  make(value: unknown, context: OperatorParseContext): NodeDefinition;
 }
 
-const PARALLEL = ['concurrency', 'ordered', 'key'];
+/** The keys of a node that can work on several items at once. */
+export const PARALLEL_KEYS = ['concurrency', 'ordered', 'key'];
 const aList = expecting('a list of two or more streams', (value) => Array.isArray(value) && value.length > 1);
+const justTrue = expecting('true', (value) => value === true);
 const aCondition = expecting(
   'an expression in "${…}"',
   (value) => typeof value === 'string' && value.includes('${'),
 );
 
-/** The operator's options, with functions in place of the expressions that give a key or a time. */
-function withFunctions(value: unknown, { expressions, path }: Site, inPairs = false): never {
+/**
+ * Returns the operator's options with functions in place of the expressions under `by` and `time`. With `inPairs`, as
+ * for `join`, each becomes two functions, one for each side. The operator checks the options itself, so the return type
+ * is `never` to fit any of them.
+ */
+function withFunctions(value: unknown, { expressions, path }: OperatorParseContext, inPairs = false): never {
   const options = { ...anObject(value, 'options') };
   for (const key of ['by', 'time'].filter((each) => each in options)) {
     const given = options[key];
-    if (!inPairs) options[key] = expressions.plain(given, [...path, key]);
-    else if (!Array.isArray(given)) options[key] = Array(2).fill(expressions.plain(given, [...path, key]));
+    if (!inPairs) options[key] = expressions.compilePlain(given, [...path, key]);
+    else if (!Array.isArray(given))
+      options[key] = Array(2).fill(expressions.compilePlain(given, [...path, key]));
     else if (given.length === 2)
-      options[key] = given.map((each, side) => expressions.plain(each, [...path, key, side]));
+      options[key] = given.map((each, side) => expressions.compilePlain(each, [...path, key, side]));
     else throw invalid(`options.${key}`, 'must be one expression, or a list of one for each side.');
   }
   return options as never;
 }
 
+/** Checks that the value is an object with exactly these keys. */
 function requireKeys(value: unknown, keys: readonly string[]): Record<string, unknown> {
   checkKeys(value, keys, 'options');
   for (const key of keys) if (!(key in (value as object))) throw invalid(`options.${key}`, 'is missing.');
   return value as Record<string, unknown>;
 }
 
-export const OPERATORS: Readonly<Record<string, Operator>> = {
-  map: { keys: PARALLEL, make: (value, { expressions, path }) => map(expressions.any(value, path)) },
+export const OPERATORS: Readonly<Record<string, OperatorSyntax>> = {
+  map: { keys: PARALLEL_KEYS, make: (value, { expressions, path }) => map(expressions.compile(value, path)) },
   filter: {
-    keys: PARALLEL,
+    keys: PARALLEL_KEYS,
     make(value, { expressions, path }) {
-      const test = expressions.any(aCondition(value, ''), path);
+      const test = expressions.compile(aCondition(value, ''), path);
       return filter((item) => andThen(test(item), isTruthy));
     },
   },
   flatMap: {
-    keys: PARALLEL,
+    keys: PARALLEL_KEYS,
     make(value, { expressions, path }) {
-      const evaluate = expressions.any(value, path);
-      // JSONata gives a list of one as its item, and an empty one as nothing.
-      const asList = (found: unknown): unknown[] =>
-        found === undefined ? [] : Array.isArray(found) ? found : [found];
+      const evaluate = expressions.compile(value, path);
+      // JSONata returns a list of one item as that item, and an empty list as undefined.
+      const asList = (found: unknown): unknown[] => {
+        if (found === undefined) return [];
+        return Array.isArray(found) ? found : [found];
+      };
       return flatMap((item) => andThen(evaluate(item), asList) as unknown[]);
     },
   },
@@ -85,33 +102,43 @@ export const OPERATORS: Readonly<Record<string, Operator>> = {
   reduce: {
     make(value, { expressions, path }) {
       const { initial, next } = requireKeys(value, ['initial', 'next']);
-      const evaluate = expressions.any(next, [...path, 'next'], ['item', 'state']);
+      const evaluate = expressions.compile(next, [...path, 'next'], ['item', 'state']);
       return reduce((state, item) => evaluate(item, state), initial);
     },
   },
   batch: { make: (options) => batch(options as never) },
   rateLimit: { make: (options) => rateLimit(options as never) },
-  dropDuplicates: { make: (value, site) => dropDuplicates(withFunctions(value, site)) },
-  window: { make: (value, site) => window(withFunctions(value, site)) },
-  join: { make: (value, site) => join(withFunctions(value, site, true)) },
-  merge: { make: (streams) => (aList(streams, ''), passOn('merge')) },
+  dropDuplicates: { make: (value, context) => dropDuplicates(withFunctions(value, context)) },
+  window: { make: (value, context) => window(withFunctions(value, context)) },
+  join: { make: (value, context) => join(withFunctions(value, context, true)) },
+  merge: {
+    make(streams) {
+      aList(streams, '');
+      return passOn('merge');
+    },
+  },
   zip: { make: (streams) => zip((aList(streams, '') as unknown[]).length) },
-  share: { make: (value) => (expecting('true', (given) => given === true)(value, ''), share) },
+  share: {
+    make(value) {
+      justTrue(value, '');
+      return share;
+    },
+  },
   route: {
-    keys: PARALLEL,
+    keys: PARALLEL_KEYS,
     make(value, { expressions, path }) {
       const { routes, by } = requireKeys(value, ['routes', 'by']);
-      return route(routes as string[], expressions.any(by, [...path, 'by']) as () => string);
+      return route(routes as string[], expressions.compile(by, [...path, 'by']) as () => string);
     },
   },
   ticker: { make: (every) => ticker(every as string) },
   through: {
-    keys: [...PARALLEL, 'push'],
-    make(value, { fields, expressions, queue, path, usesTask }) {
-      usesTask(checkName(value, ''), path);
+    keys: [...PARALLEL_KEYS, 'push'],
+    make(value, { fields, expressions, queue, path, onTaskUsed }) {
+      onTaskUsed(checkName(value, ''), path);
       if (!queue) throw invalid('', 'needs a queue. Give loadNetwork one in its options.');
       const push = fields.read('push', (given) => {
-        // What holds an expression is checked at each push.
+        // Only the options without expressions can be checked here. The others are checked at each push.
         const fixed = Object.entries(anObject(given, '')).map(([key, each]) => [
           key,
           JSON.stringify(each).includes('${') ? undefined : each,
@@ -120,13 +147,13 @@ export const OPERATORS: Readonly<Record<string, Operator>> = {
         if (options.id !== undefined)
           throw invalid('options.id', 'must differ for each item, as in "order-${item.id}".');
         parsePushSettings(options);
-        return expressions.any(given, [...fields.path, 'push']);
+        return expressions.compile(given, [...fields.path, 'push']);
       });
       return through(queue, value as string, push as (() => PushOptions) | undefined);
     },
   },
   use: {
-    keys: [...PARALLEL, 'params'],
+    keys: [...PARALLEL_KEYS, 'params'],
     make(name, { nodes }) {
       const found = nodes.get(checkText(name, ''));
       if (found) return found;

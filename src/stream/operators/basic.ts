@@ -1,4 +1,8 @@
-import { checkInteger, show } from '../../core/checks.js';
+// The operators that need no clock (`map`, `filter`, `flatMap`, `take` and `reduce`), and helpers for all operators.
+//
+// A handler that emits one item for each input drops what `emit` returns, often with `void`. Returning it would make
+// the call asynchronous. It is not needed either, because a node takes no more items while its output is backed up.
+import { checkInteger, show } from '../../model/checks.js';
 import {
   isThenable,
   node,
@@ -10,24 +14,26 @@ import {
   type StageContext,
 } from '../definition.js';
 
+/** The definition of a node that has one input, `in`, and one output, `out`. */
 export type Operator<In = never, Out = unknown> = NodeDefinition<
   { in: Port<In> },
   { out: Port<Out> },
   unknown
 >;
-/** A string is iterable too, but a `flatMap` that gives one is a slip. */
+/** What a `flatMap` function may return. A string is iterable too, but is refused because it is usually a mistake. */
 export type Many<Item> = (Iterable<Item> & object) | AsyncIterable<Item>;
 
-/** The ports of a node with one input and one output. */
+/** Returns the ports of an `Operator`, to be spread into the argument of `node()`. */
 export function inAndOut<In, Out>(): { inputs: { in: Port<In> }; outputs: { out: Port<Out> } } {
   return { inputs: { in: port<In>() }, outputs: { out: port<Out>() } };
 }
 
-/** Calls `next` at once if it can, so that a synchronous stage makes no promise. */
+/** Calls `next` with the value, at once unless the value is a promise. Thus a synchronous stage makes no promise. */
 export function andThen<T>(value: Awaitable<T>, next: (value: T) => unknown): unknown {
   return isThenable(value) ? Promise.resolve(value).then(next) : next(value);
 }
 
+/** Defines a node that emits its items unchanged. It serves as `merge`, and as each input of a sub-network. */
 export function passOn<Item>(name: string): Operator<Item, Item> {
   return node({
     name,
@@ -41,7 +47,7 @@ export function map<In, Out>(mapper: (item: In, ctx: StageContext) => Awaitable<
     name: 'map',
     ...inAndOut<In, Out>(),
     create(ctx) {
-      const emit = (result: Out): void => void ctx.emit.out(result);
+      const emit = (mapped: Out): void => void ctx.emit.out(mapped);
       return { on: { in: (item) => andThen(mapper(item, ctx), emit) } };
     },
   });
@@ -52,7 +58,12 @@ export function filter<Item>(test: (item: Item, ctx: StageContext) => unknown): 
     name: 'filter',
     ...inAndOut<Item, Item>(),
     create: (ctx) => ({
-      on: { in: (item) => andThen(test(item, ctx), (kept) => void (kept && ctx.emit.out(item))) },
+      on: {
+        in: (item) =>
+          andThen(test(item, ctx), (isKept) => {
+            if (isKept) ctx.emit.out(item);
+          }),
+      },
     }),
   });
 }
@@ -70,11 +81,11 @@ export function flatMap<In, Out>(
   });
 }
 
-/** Returns a promise only if it has to wait, for an item or for room. */
+/** Emits the items of an iterable as there is room. Returns a promise only if it has to wait for an item or room. */
 export function emitAll<Item>(many: Many<Item>, emit: (item: Item) => Room): Promise<void> | undefined {
   if (typeof many !== 'object' || many === null || !(Symbol.iterator in many || Symbol.asyncIterator in many))
     throw new TypeError(`flatMap needs an array or another iterable, and got ${show(many)}.`);
-  if (Symbol.asyncIterator in many) return emitSlowly(many, emit);
+  if (Symbol.asyncIterator in many) return emitAsync(many, emit);
   const iterator = many[Symbol.iterator]();
   for (let next = iterator.next(); !next.done; next = iterator.next()) {
     const room = emit(next.value);
@@ -83,23 +94,25 @@ export function emitAll<Item>(many: Many<Item>, emit: (item: Item) => Room): Pro
   return undefined;
 }
 
+/** Goes on with a synchronous iterator after the first of its items that found no room. */
 async function emitRest<Item>(
-  first: Room,
+  firstRoom: Room,
   iterator: Iterator<Item>,
   emit: (item: Item) => Room,
 ): Promise<void> {
   try {
-    await first;
+    await firstRoom;
     for (let next = iterator.next(); !next.done; next = iterator.next()) {
       const room = emit(next.value);
       if (room) await room;
     }
   } finally {
+    // A wait for room rejects if the node is abandoned, and a generator must then still get to clean up.
     iterator.return?.();
   }
 }
 
-async function emitSlowly<Item>(many: AsyncIterable<Item>, emit: (item: Item) => Room): Promise<void> {
+async function emitAsync<Item>(many: AsyncIterable<Item>, emit: (item: Item) => Room): Promise<void> {
   for await (const item of many) {
     const room = emit(item);
     if (room) await room;
@@ -136,7 +149,9 @@ export function reduce<Item, Sum>(
     ...inAndOut<Item, Sum>(),
     create({ emit }) {
       let sum = start();
-      const keep = (next: Sum): void => void (sum = next);
+      const keep = (next: Sum): void => {
+        sum = next;
+      };
       return { on: { in: (item) => andThen(reducer(sum, item), keep) }, flush: () => emit.out(sum) };
     },
   });

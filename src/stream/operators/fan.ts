@@ -1,5 +1,6 @@
-import { checkArray, checkChoice, checkName } from '../../core/checks.js';
-import { invalid } from '../../core/errors.js';
+// The operators that fan one stream out to several consumers (`share`, `route`), or several streams in (`zip`).
+import { checkArray, checkChoice, checkName } from '../../model/checks.js';
+import { invalid } from '../../model/errors.js';
 import {
   node,
   port,
@@ -14,6 +15,7 @@ function portsNamed(names: readonly string[]): Record<string, Port> {
   return Object.fromEntries(names.map((name) => [name, port()]));
 }
 
+/** Passes its items on unchanged. The shared port does the work of giving each item to one free consumer. */
 export const share: Operator<unknown> = node({
   name: 'share',
   inputs: { in: port() },
@@ -21,14 +23,15 @@ export const share: Operator<unknown> = node({
   create: ({ emit }) => ({ on: { in: (item) => void emit.out(item) } }),
 });
 
+/** Defines a node with an output for each name. It emits each item on the output that `choose` names. */
 export function route<Item>(
   names: readonly string[],
   choose: (item: Item, ctx: StageContext) => Awaitable<string>,
 ): NodeDefinition {
   if (checkArray(names, 'routes').length === 0) throw invalid('routes', 'must name at least one route.');
-  for (const [place, name] of names.entries()) {
-    if (checkName(name, `routes[${place}]`) === 'errors')
-      throw invalid(`routes[${place}]`, 'is an output that every node has.');
+  for (const [index, name] of names.entries()) {
+    if (checkName(name, `routes[${index}]`) === 'errors')
+      throw invalid(`routes[${index}]`, 'is an output that every node has.');
   }
   return node({
     name: 'route',
@@ -43,26 +46,35 @@ export function route<Item>(
   });
 }
 
-/** Its inputs are named by their places. It takes one item from each, and leaves the rest in their links. */
+/**
+ * Defines a node that emits a tuple of one item from each input. The inputs are named `0`, `1` and so on. The node
+ * takes one item from each and leaves the rest in their links, so a fast input is slowed and nothing piles up.
+ */
 export function zip(count: number): NodeDefinition {
-  const names = Array.from({ length: count }, (_, place) => String(place));
+  const names = Array.from({ length: count }, (_, index) => String(index));
   return node({
     name: 'zip',
     inputs: portsNamed(names),
     outputs: { out: port<unknown[]>() },
     create({ emit, finish }) {
+      /** The items for the next tuple, by input. */
       const row = new Map<string, unknown>();
       let isLastRow = false;
-      const taker = (name: string) => (item: unknown) => {
-        if (row.set(name, item).size < count) return;
+      const handlerFor = (name: string) => (item: unknown) => {
+        row.set(name, item);
+        if (row.size < count) return;
         emit.out(names.map((each) => row.get(each)));
         row.clear();
         if (isLastRow) finish();
       };
       return {
-        on: Object.fromEntries(names.map((name) => [name, taker(name)])),
+        on: Object.fromEntries(names.map((name) => [name, handlerFor(name)])),
         accepts: (name) => !row.has(name),
-        ended: (name) => (row.has(name) ? (isLastRow = true) : finish()),
+        ended(name) {
+          // If the input has given its item for this row, the row can still be completed.
+          if (row.has(name)) isLastRow = true;
+          else finish();
+        },
       };
     },
   });

@@ -1,24 +1,35 @@
 import Denque from 'denque';
-import { Notifier, deferred, type Deferred } from '../../core/async.js';
-import { MillraceError } from '../../core/errors.js';
+import { MillraceError } from '../../model/errors.js';
+import { Notifier, deferred, type Deferred } from '../../util/async.js';
 import { node, port } from '../definition.js';
 import type { SourceNode } from './sources.js';
 
 export interface InletControls<Item> {
-  /** Resolves once the item is taken in, which waits while the inlet's buffer is full. */
+  /** Adds an item. The promise stays pending while the inlet's buffer is full, and rejects if the inlet is closed. */
   write(item: Item): Promise<void>;
-  /** No more items come. Those written go through, and the next run opens it again. */
+  /** Ends the stream after the items that have been written. The inlet opens again when the network is run again. */
   close(): void;
 }
 
-/** What has been written to an inlet, and the source that emits it. */
-export class Inbox<Item> {
+type InletPhase =
+  /** Writes are accepted, also before the network has started. */
+  | 'open'
+  /** Writes are refused. The source emits the items that are left, and then ends. */
+  | 'closed'
+  /** The source has ended, and writes are refused. The next start of the network opens the inlet again. */
+  | 'ended';
+
+/**
+ * What lies behind `net.inlet()`. It keeps the items that the user writes through `controls`, until the source `node`
+ * emits them. It lasts as long as the network, so items can be written before the start.
+ */
+export class InletBuffer<Item> {
   readonly #capacity: number;
   readonly #items = new Denque<Item>();
-  /** The writes of the items past the capacity. */
-  readonly #writes = new Denque<Deferred<void>>();
+  /** A pending write for each item beyond the capacity. Those items are in `#items` too. */
+  readonly #pendingWrites = new Denque<Deferred<void>>();
   readonly #changed = new Notifier();
-  #state: 'open' | 'closed' | 'spent' = 'open';
+  #phase: InletPhase = 'open';
 
   constructor(capacity: number) {
     this.#capacity = capacity;
@@ -26,15 +37,15 @@ export class Inbox<Item> {
 
   readonly controls: InletControls<Item> = {
     write: (item) => {
-      if (this.#state !== 'open') return Promise.reject(closedInlet());
+      if (this.#phase !== 'open') return Promise.reject(closedInletError());
       this.#changed.notify();
       if (this.#items.push(item) <= this.#capacity) return Promise.resolve();
       const write = deferred();
-      this.#writes.push(write);
+      this.#pendingWrites.push(write);
       return write.promise;
     },
     close: () => {
-      if (this.#state === 'open') this.#state = 'closed';
+      if (this.#phase === 'open') this.#phase = 'closed';
       this.#changed.notify();
     },
   };
@@ -43,30 +54,32 @@ export class Inbox<Item> {
     name: 'inlet',
     outputs: { out: port<Item>() },
     create: ({ emit, signal }) => {
-      if (this.#state === 'spent') this.#state = 'open';
+      if (this.#phase === 'ended') this.#phase = 'open';
       signal.addEventListener('abort', this.controls.close);
       return {
         produce: async () => {
-          while (this.#items.length > 0 || this.#state === 'open') {
-            const room = this.#items.length > 0 ? emit.out(this.#take()) : this.#changed.wait();
-            if (room) await room;
+          while (this.#items.length > 0 || this.#phase === 'open') {
+            // The loop waits either for room or for the next write.
+            const wait = this.#items.length > 0 ? emit.out(this.#take()) : this.#changed.wait();
+            if (wait) await wait;
           }
         },
         close: () => {
-          this.#state = 'spent';
+          this.#phase = 'ended';
           this.#items.clear();
-          while (this.#writes.length > 0) this.#writes.shift()!.reject(closedInlet());
+          while (this.#pendingWrites.length > 0) this.#pendingWrites.shift()!.reject(closedInletError());
         },
       };
     },
   });
 
+  /** Removes the oldest item, which makes room for the oldest pending write. */
   #take(): Item {
-    this.#writes.shift()?.resolve();
+    this.#pendingWrites.shift()?.resolve();
     return this.#items.shift()!;
   }
 }
 
-function closedInlet(): MillraceError {
+function closedInletError(): MillraceError {
   return new MillraceError('CLOSED', 'The inlet is closed, or its network has stopped.');
 }

@@ -1,8 +1,11 @@
+// The operator `join`, which pairs the items of two streams by key and time. Each side keeps its recent items. A new
+// item is paired with the matching items that the other side has kept, and is then kept itself. An item is forgotten
+// once the other side's watermark (see timeline.ts) is more than `within` past the item's time.
 import TinyQueue from 'tinyqueue';
-import { checkFunction, checkInteger, checkKeys, optional, show } from '../../core/checks.js';
-import { obtain } from '../../core/collections.js';
-import { parseDuration, type Duration } from '../../core/duration.js';
-import { invalid } from '../../core/errors.js';
+import { checkFunction, checkInteger, checkKeys, optional, show } from '../../model/checks.js';
+import { parseDuration, type Duration } from '../../model/duration.js';
+import { invalid } from '../../model/errors.js';
+import { getOrCreate } from '../../util/collections.js';
 import { node, port, type NodeDefinition } from '../definition.js';
 import { emitAll } from './basic.js';
 import { identityOf, parseLateness, Timeline, type TimeOf } from './timeline.js';
@@ -10,29 +13,30 @@ import { identityOf, parseLateness, Timeline, type TimeOf } from './timeline.js'
 const DEFAULT_LIMIT = 100_000;
 
 export interface JoinOptions<Left, Right> {
-  /** The key of each side's items. Objects and arrays are compared as JSON. */
+  /** For each side, a function that returns an item's key. Objects and arrays are compared as JSON. */
   by: [(left: Left) => unknown, (right: Right) => unknown];
   /** How far apart the times of a pair may be. */
   within: Duration;
-  /** The times that each side's items carry. Default: those of their arrival. */
+  /** For each side, a function that returns the time that an item carries. By default its arrival time is used. */
   time?: [TimeOf<Left>, TimeOf<Right>];
-  /** How far behind the latest of its own side an item may be. Default 0. */
+  /** How far an item's time may lie behind the latest time of its side before the item is late. The default is 0. */
   lateness?: Duration;
-  /** A side that keeps this many items takes no more until some expire. Default 100,000. */
+  /** A side that keeps this many items takes no more until some expire. The default is 100,000. */
   limit?: number;
 }
 
-interface Kept {
+/** An item with its time, and its key as `identityOf` gives it. */
+interface JoinItem {
   readonly key: unknown;
   readonly time: number;
   readonly item: unknown;
 }
 
-/** The items of one side that the other may still pair with. */
-class Side {
+/** The items of one side that a future item of the other side may still pair with. */
+class JoinSide {
   readonly timeline: Timeline<unknown>;
-  readonly #byKey = new Map<unknown, Set<Kept>>();
-  readonly #byTime = new TinyQueue<Kept>([], (a, b) => a.time - b.time);
+  readonly #byKey = new Map<unknown, Set<JoinItem>>();
+  readonly #byTime = new TinyQueue<JoinItem>([], (a, b) => a.time - b.time);
 
   constructor(timeline: Timeline<unknown>) {
     this.timeline = timeline;
@@ -46,12 +50,13 @@ class Side {
     return this.#byTime.peek()?.time ?? Infinity;
   }
 
-  keep(kept: Kept): void {
-    obtain(this.#byKey, kept.key, () => new Set()).add(kept);
+  keep(kept: JoinItem): void {
+    getOrCreate(this.#byKey, kept.key, () => new Set()).add(kept);
     this.#byTime.push(kept);
   }
 
-  near({ key, time }: Kept, withinMs: number): unknown[] {
+  /** Returns the items that have the given key and whose times are at most `withinMs` from the given time. */
+  partnersOf({ key, time }: JoinItem, withinMs: number): unknown[] {
     return Array.from(this.#byKey.get(key) ?? [])
       .filter((kept) => Math.abs(kept.time - time) <= withinMs)
       .map(({ item }) => item);
@@ -61,7 +66,8 @@ class Side {
     while (this.earliest < time) {
       const kept = this.#byTime.pop()!;
       const ofKey = this.#byKey.get(kept.key)!;
-      if (ofKey.delete(kept) && ofKey.size === 0) this.#byKey.delete(kept.key);
+      ofKey.delete(kept);
+      if (ofKey.size === 0) this.#byKey.delete(kept.key);
     }
   }
 }
@@ -84,40 +90,45 @@ export function join<Left, Right>(options: JoinOptions<Left, Right>): NodeDefini
     inputs: { left: port(), right: port() },
     outputs: { out: port<[unknown, unknown]>(), late: port({ optional: true }) },
     create({ emit, now, after }) {
-      const [left, right] = [0, 1].map((side) => new Side(new Timeline(timeOf?.[side], latenessMs, now))) as [
-        Side,
-        Side,
-      ];
+      const left = new JoinSide(new Timeline(timeOf?.[0], latenessMs, now));
+      const right = new JoinSide(new Timeline(timeOf?.[1], latenessMs, now));
       const sides = { left, right };
-      let isTimed = false;
+      let hasTimer = false;
 
+      /** Forgets the items that can find no more partners. */
       function expire(): void {
         left.forgetBefore(right.timeline.watermark - withinMs);
         right.forgetBefore(left.timeline.watermark - withinMs);
+        // Event time moves only when an item is taken. If both sides are full, neither would ever take one again.
         if (timeOf && left.size >= limit && right.size >= limit)
           throw new Error(
             `Both sides hold ${limit} items that may still find a pair. Raise limit, or shorten within.`,
           );
-        if (timeOf || isTimed || left.size + right.size === 0) return;
-        isTimed = true;
+        // On the network's clock, items also expire while none arrive, so a timer is set for the oldest.
+        if (timeOf || hasTimer || left.size + right.size === 0) return;
+        hasTimer = true;
         after(Math.max(0, Math.min(left.earliest, right.earliest) + withinMs + 1 - now()), () => {
-          isTimed = false;
+          hasTimer = false;
           expire();
         });
       }
-      const taker = (own: Side, other: Side, keyOf: (item: unknown) => unknown) => (item: unknown) => {
-        const kept = { key: identityOf(keyOf(item)), time: own.timeline.stamp(item), item };
-        if (timeOf && kept.time < own.timeline.watermark) return void emit.late(item);
-        const partners = other.near(kept, withinMs);
-        own.keep(kept);
-        expire();
-        return emitAll(
-          partners.map((partner): [unknown, unknown] => (own === left ? [item, partner] : [partner, item])),
-          emit.out,
-        );
-      };
+      const handlerFor =
+        (own: JoinSide, other: JoinSide, keyOf: (item: unknown) => unknown) => (item: unknown) => {
+          const kept = { key: identityOf(keyOf(item)), time: own.timeline.stamp(item), item };
+          if (timeOf && kept.time < own.timeline.watermark) {
+            emit.late(item);
+            return undefined;
+          }
+          const partners = other.partnersOf(kept, withinMs);
+          own.keep(kept);
+          expire();
+          return emitAll(
+            partners.map((partner): [unknown, unknown] => (own === left ? [item, partner] : [partner, item])),
+            emit.out,
+          );
+        };
       return {
-        on: { left: taker(left, right, by[0]!), right: taker(right, left, by[1]!) },
+        on: { left: handlerFor(left, right, by[0]!), right: handlerFor(right, left, by[1]!) },
         accepts: (input) => sides[input].size < limit,
         ended(input) {
           sides[input].timeline.end();

@@ -1,16 +1,18 @@
+// The operators that decide when, or whether, an item goes on: `batch`, `rateLimit` and `dropDuplicates`.
 import Denque from 'denque';
-import { checkInteger, checkKeys, optional } from '../../core/checks.js';
-import { parseDuration, type Duration } from '../../core/duration.js';
-import { ignore, invalid } from '../../core/errors.js';
-import { checkFlag } from '../add-node.js';
+import { checkInteger, checkKeys, optional } from '../../model/checks.js';
+import { parseDuration, type Duration } from '../../model/duration.js';
+import { ignore, invalid } from '../../model/errors.js';
 import { node } from '../definition.js';
+import { checkFlag } from '../options.js';
 import { inAndOut, type Operator } from './basic.js';
 import { identityOf, optionalFunction, Timeline, type TimeOf } from './timeline.js';
 
+/** At least one of the two must be given. With both, a batch is emitted at whichever comes first. */
 export interface BatchOptions {
-  /** A batch leaves when it has this many items, */
+  /** A batch is emitted when it has this many items. */
   size?: number;
-  /** or this long after its first. */
+  /** A batch is emitted this long after its first item arrived. */
   wait?: Duration;
 }
 
@@ -24,15 +26,15 @@ export function batch<Item>(options: BatchOptions): Operator<Item, Item[]> {
     ...inAndOut<Item, Item[]>(),
     create({ emit, after }) {
       let items: Item[] = [];
-      let callOff = ignore;
+      let cancelTimer = ignore;
       const flush = (): void => {
-        callOff();
+        cancelTimer();
         if (items.length > 0) emit.out(items);
         items = [];
       };
       const add = (item: Item): void => {
         if (items.push(item) === size) flush();
-        else if (items.length === 1 && waitMs !== undefined) callOff = after(waitMs, flush);
+        else if (items.length === 1 && waitMs !== undefined) cancelTimer = after(waitMs, flush);
       };
       return { on: { in: add }, flush };
     },
@@ -40,10 +42,10 @@ export function batch<Item>(options: BatchOptions): Operator<Item, Item[]> {
 }
 
 export interface RateLimitOptions {
-  /** No span of `per` has more items than this. */
+  /** The most items that are let through in any span of `per`. */
   max: number;
   per: Duration;
-  /** Drops an item that is over the limit, where it would otherwise wait. */
+  /** Whether an item over the limit is dropped. By default it waits. */
   drop?: boolean;
 }
 
@@ -56,19 +58,21 @@ export function rateLimit<Item>(options: RateLimitOptions): Operator<Item, Item>
     name: 'rateLimit',
     ...inAndOut<Item, Item>(),
     create({ emit, now, sleep, signal }) {
+      /** The times at which items were let through within the last `per`, oldest first. */
       const passed = new Denque<number>();
       const pass = (item: Item): Promise<void> | undefined => {
         const time = now();
-        // A time that is still to come is from before the clock was set back.
+        // A time in the future was noted before the clock was set back. It is forgotten too, or it would block items.
         while (passed.length > 0 && (passed.peekFront()! + perMs <= time || passed.peekFront()! > time))
           passed.shift();
         if (passed.length < max) {
           passed.push(time);
-          return void emit.out(item);
+          emit.out(item);
+          return undefined;
         }
-        return drop || signal.aborted
-          ? undefined
-          : sleep(passed.peekFront()! + perMs - time).then(() => pass(item));
+        // After an abort every sleep ends at once, so trying again would spin.
+        if (drop || signal.aborted) return undefined;
+        return sleep(passed.peekFront()! + perMs - time).then(() => pass(item));
       };
       return { on: { in: pass } };
     },
@@ -76,33 +80,32 @@ export function rateLimit<Item>(options: RateLimitOptions): Operator<Item, Item>
 }
 
 export interface DuplicateOptions<Item> {
-  /** An item is dropped if one with its key was let through less than this long before. */
+  /** An item is dropped if another with the same key was let through less than this long before. */
   within: Duration;
-  /** Default: the item itself. Objects and arrays are compared as JSON. */
+  /** Returns an item's key. By default the item itself is the key. Objects and arrays are compared as JSON. */
   by?: (item: Item) => unknown;
-  /** The time that the item carries. Default: that of its arrival. */
+  /** Returns the time that an item carries. By default the time of its arrival is used. */
   time?: TimeOf<Item>;
 }
 
 export function dropDuplicates<Item>(options: DuplicateOptions<Item>): Operator<Item, Item> {
   checkKeys(options, ['within', 'by', 'time'], 'options');
   const withinMs = parseDuration(options.within, 'options.within', 1);
-  const [by, timeOf] = [optionalFunction(options.by, 'by'), optionalFunction(options.time, 'time')];
+  const by = optionalFunction(options.by, 'by');
+  const timeOf = optionalFunction(options.time, 'time');
   return node({
     name: 'dropDuplicates',
     ...inAndOut<Item, Item>(),
     create({ emit, now }) {
       const timeline = new Timeline(timeOf, 0, now);
+      /** For each key, the time of the last item that was let through. */
       const lastPassed = new Map<unknown, number>();
+      /** The keys in the order in which they were let through, so that old keys can be forgotten without a search. */
       const passed = new Denque<{ key: unknown; time: number }>();
       const forgetOld = (): void => {
-        for (
-          let old = passed.peekFront();
-          old && old.time + withinMs <= timeline.watermark;
-          old = passed.peekFront()
-        ) {
+        while (passed.length > 0 && passed.peekFront()!.time + withinMs <= timeline.watermark) {
+          const old = passed.shift()!;
           if (lastPassed.get(old.key) === old.time) lastPassed.delete(old.key);
-          passed.shift();
         }
       };
       const pass = (item: Item): void => {

@@ -1,17 +1,19 @@
+// The sources behind `net.from()` and `net.ticker()`.
 import { Readable } from 'node:stream';
-import { show } from '../../core/checks.js';
-import { parseDuration, type Duration } from '../../core/duration.js';
-import { ignore, invalid } from '../../core/errors.js';
+import { show } from '../../model/checks.js';
+import { parseDuration, type Duration } from '../../model/duration.js';
+import { ignore, invalid } from '../../model/errors.js';
 import { node, port, type NodeContext, type NodeDefinition, type NoPorts, type Port } from '../definition.js';
 
-/** Node and web streams are async iterables. */
+/** What `net.from` can read. Node streams and web streams are async iterables, so they are included. */
 export type Source<Item> = Iterable<Item> | AsyncIterable<Item>;
 export type SourceNode<Item> = NodeDefinition<NoPorts, { out: Port<Item> }, unknown>;
-type Opener<Item> = (signal: AbortSignal) => Source<Item> | Promise<Source<Item>>;
+type SourceOpener<Item> = (signal: AbortSignal) => Source<Item> | Promise<Source<Item>>;
 
-/** Reads a source. Closing one must not wait for its next item, which may never come. */
-interface Reader<Item> {
+/** One way to read and close every kind of source. */
+interface SourceReader<Item> {
   next(): IteratorResult<Item> | Promise<IteratorResult<Item>>;
+  /** `isReading` says that a `next` is pending. Closing must not wait for that item, which may never come. */
   close(isReading: boolean): unknown;
 }
 
@@ -31,7 +33,7 @@ function checkSource<Item>(source: Source<Item>): Source<Item> {
   );
 }
 
-function readerOf<Item>(source: Source<Item>): Reader<Item> {
+function readerOf<Item>(source: Source<Item>): SourceReader<Item> {
   if (source instanceof ReadableStream) {
     const reader = (source as ReadableStream<Item>).getReader();
     return {
@@ -48,19 +50,24 @@ function readerOf<Item>(source: Source<Item>): Reader<Item> {
     close(isReading) {
       if (source instanceof Readable) source.destroy();
       const returned = iterator.return?.();
-      // A generator that is waiting runs its `finally` only once that wait is over.
-      return isReading ? void Promise.resolve(returned).catch(ignore) : returned;
+      if (!isReading) return returned;
+      // An async generator in the middle of an `await` returns only after that wait, so its return is not awaited.
+      Promise.resolve(returned).catch(ignore);
+      return undefined;
     },
   };
 }
 
+/** Returns whether the source is a stream or an iterator. Unlike an array, those cannot be read a second time. */
 function isReadOnce(source: object): boolean {
   return source instanceof Readable || source instanceof ReadableStream || 'next' in Object(source);
 }
 
-export function readFrom<Item>(source: Source<Item> | Opener<Item>): SourceNode<Item> {
+/** Defines a node that emits the items of `source`. If that is a function, each start of the network calls it. */
+export function readFrom<Item>(source: Source<Item> | SourceOpener<Item>): SourceNode<Item> {
   const given = typeof source === 'function' ? undefined : checkSource(source);
-  // Its error is read with its items. Until then it must not be an uncaught one.
+  // The stream may fail before the network starts. Reading it reports that error, and until then the error must not
+  // become an uncaught exception.
   if (given instanceof Readable) given.on('error', ignore);
   let wasRead = false;
   return node({
@@ -70,17 +77,19 @@ export function readFrom<Item>(source: Source<Item> | Opener<Item>): SourceNode<
       if (given && wasRead && isReadOnce(given))
         throw invalid('source', 'can be read only once. To run again, give from() a function that opens it.');
       wasRead = true;
-      const opened = given ?? checkSource(await (source as Opener<Item>)(ctx.signal));
+      const opened = given ?? checkSource(await (source as SourceOpener<Item>)(ctx.signal));
       return produceFrom(readerOf(opened), ctx);
     },
   });
 }
 
+/** Returns the instance of a source node. After an abort, its `produce` does not wait for a read that hangs. */
 function produceFrom<Item>(
-  reader: Reader<Item>,
+  reader: SourceReader<Item>,
   { emit, signal }: NodeContext<{ out: Port<Item> }>,
 ): { produce(): Promise<void>; close(): unknown } {
   let isReading = false;
+  /** Whether `produce` has ended without the pending read. The item of that read is dropped if it still comes. */
   let isCutOff = false;
   async function read(): Promise<void> {
     while (!signal.aborted) {
@@ -99,14 +108,18 @@ function produceFrom<Item>(
     produce: () =>
       new Promise((resolve, reject) => {
         read().then(resolve, reject);
-        // An item that is already on its way gets until the end of this turn.
-        const cutOff = (): void => void ((isCutOff = isReading) && resolve());
+        const cutOff = (): void => {
+          isCutOff = isReading;
+          if (isCutOff) resolve();
+        };
+        // A pending read gets until the end of this turn of the event loop, so an item that is on its way is not lost.
         signal.addEventListener('abort', () => setImmediate(cutOff));
       }),
     close: () => reader.close(isReading),
   };
 }
 
+/** Defines a node that emits the time at each interval of `every`. */
 export function ticker(every: Duration): SourceNode<number> {
   const ms = parseDuration(every, 'every', 1);
   return node({
@@ -114,7 +127,8 @@ export function ticker(every: Duration): SourceNode<number> {
     outputs: { out: port<number>() },
     create: ({ emit, now, sleep, signal }) => ({
       async produce() {
-        // Counted from the start, so that it does not drift.
+        // Each tick is timed from the start, so that delays do not add up. Ticks that pass while the node waits for
+        // room are skipped.
         const start = now();
         for (let tick = 1; ; tick = Math.max(tick + 1, Math.floor((now() - start) / ms) + 1)) {
           await sleep(Math.max(0, start + tick * ms - now()));

@@ -1,19 +1,24 @@
-import type { QueueApi } from '../../core/api.js';
-import { checkFunction } from '../../core/checks.js';
-import { ignore } from '../../core/errors.js';
-import { parsePushSettings, type PushOptions } from '../../core/push-options.js';
-import { typeName } from '../../core/queries.js';
-import type { Task } from '../../core/task.js';
+import { typeName } from '../../api/queries.js';
+import type { QueueApi } from '../../api/queue-api.js';
+import { checkFunction } from '../../model/checks.js';
+import { ignore } from '../../model/errors.js';
+import { parsePushSettings, type PushOptions } from '../../model/push-options.js';
+import type { Task } from '../../model/task.js';
 import { node, type Awaitable } from '../definition.js';
 import { andThen, inAndOut, type Operator } from './basic.js';
 
+/** The default for how many tasks one `through` node has under way. */
 export const THROUGH_CONCURRENCY = 16;
 
 export interface ThroughOptions<Item> {
-  /** The options of each push. An `id` made from the item lets a stream that is run again repeat no task. */
+  /**
+   * The options of each push, or a function that makes them from the item. With an `id` that is made from the item, a
+   * network that is run again waits for the tasks that exist already and does not repeat them.
+   */
   push?: Omit<PushOptions, 'id'> | ((item: Item) => Awaitable<PushOptions>);
 }
 
+/** Defines a node that pushes each item to a queue as the input of a task or flow, and emits the output. */
 export function through<Item>(
   queue: Pick<QueueApi, 'run'>,
   task: Task | string,
@@ -25,13 +30,16 @@ export function through<Item>(
     name: typeName(task, 'task'),
     ...inAndOut<Item, unknown>(),
     create({ emit, signal }) {
-      let giveUp = ignore;
-      // The task outlives the network, so only the wait for it is given up.
-      signal.addEventListener('abort', () => giveUp());
+      let stopWaiting = ignore;
+      // An abort only ends the wait. The task is not cancelled, because it is meant to outlive the network.
+      signal.addEventListener('abort', () => stopWaiting());
       const run = (item: Item, options: PushOptions | undefined): Promise<void> =>
         new Promise((resolve, reject) => {
-          giveUp = resolve;
-          queue.run(task as Task, item, options).then((output) => resolve(void emit.out(output)), reject);
+          stopWaiting = resolve;
+          queue.run(task as Task, item, options).then((output) => {
+            emit.out(output);
+            resolve();
+          }, reject);
         });
       return {
         on: {

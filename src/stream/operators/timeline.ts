@@ -1,10 +1,12 @@
-import { checkFunction, optional } from '../../core/checks.js';
-import { parseDuration, parseMoment, type Duration, type Moment } from '../../core/duration.js';
-import { invalid } from '../../core/errors.js';
+// What `window`, `join` and `dropDuplicates` share: how they tell the time of an item, and how they compare keys.
+import { checkFunction, optional } from '../../model/checks.js';
+import { parseDuration, parseMoment, type Duration, type Moment } from '../../model/duration.js';
+import { invalid } from '../../model/errors.js';
 
+/** Returns the time that an item carries, which is called its event time. */
 export type TimeOf<Item> = (item: Item) => Moment;
 
-/** How far one stream's time has come: by the network's clock, or by the times that its items carry. */
+/** Tracks how far one stream's time has come. That is event time if `timeOf` is given, and else the network's clock. */
 export class Timeline<Item> {
   readonly #timeOf: TimeOf<Item> | undefined;
   readonly #latenessMs: number;
@@ -17,14 +19,14 @@ export class Timeline<Item> {
     this.#now = now;
   }
 
-  /** No item from before this is expected any more. It never goes back. */
+  /** The time before which no more items are expected. It never goes back, even if the clock does. */
   get watermark(): number {
-    return this.#timeOf
-      ? this.#latest - this.#latenessMs
-      : (this.#latest = Math.max(this.#latest, this.#now()));
+    if (this.#timeOf) return this.#latest - this.#latenessMs;
+    this.#latest = Math.max(this.#latest, this.#now());
+    return this.#latest;
   }
 
-  /** The item's time, which moves the watermark. */
+  /** Returns the time of an item that has just arrived, and moves the watermark accordingly. */
   stamp(item: Item): number {
     if (!this.#timeOf) return this.watermark;
     const time = parseMoment(this.#timeOf(item), "The item's time");
@@ -32,6 +34,7 @@ export class Timeline<Item> {
     return time;
   }
 
+  /** Moves the watermark past every time. Called when the stream has ended. */
   end(): void {
     this.#latest = Infinity;
   }
@@ -47,7 +50,11 @@ export function optionalFunction<T>(given: T | undefined, name: string): T | und
   return optional(given, (value) => checkFunction(value, `options.${name}`));
 }
 
-/** Makes keys comparable by value, so that `[customer, game]` is one key each time. */
+/**
+ * Returns a value by which a `Map` can compare keys by content, so that two arrays `[customer, game]` are the same key.
+ * An object becomes its JSON behind a NUL character. A string that starts with NUL is encoded in the same way, so that
+ * it cannot be mistaken for an object.
+ */
 export function identityOf(key: unknown): unknown {
   if (typeof key === 'string') return key.startsWith('\0') ? `\0${JSON.stringify(key)}` : key;
   return typeof key === 'object' && key !== null ? `\0${JSON.stringify(key)}` : key;

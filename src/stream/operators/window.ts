@@ -1,7 +1,9 @@
-import { checkInteger, checkKeys } from '../../core/checks.js';
-import { obtain } from '../../core/collections.js';
-import { parseDuration, type Duration } from '../../core/duration.js';
-import { ignore, invalid } from '../../core/errors.js';
+// The operator `window`, which groups items by count or by time. A window by count closes when it is full. A window by
+// time closes when the stream's watermark (see timeline.ts) reaches its end. The end of the input closes all windows.
+import { checkInteger, checkKeys } from '../../model/checks.js';
+import { parseDuration, type Duration } from '../../model/duration.js';
+import { ignore, invalid } from '../../model/errors.js';
+import { getOrCreate } from '../../util/collections.js';
 import {
   node,
   port,
@@ -13,43 +15,49 @@ import {
 import { emitAll } from './basic.js';
 import { identityOf, optionalFunction, parseLateness, Timeline, type TimeOf } from './timeline.js';
 
-/** An item is kept once for each window that it falls into. */
+/** The most time windows that may overlap. An item is kept once for each window that it is in, which costs memory. */
 const MAX_OVERLAP = 1000;
 
 export interface Window<Item, Key = undefined> {
+  /** What `by` returned for the items. It is undefined without `by`. */
   key: Key;
-  /** Times, or places among the key's items. The start is within it and the end is not. */
+  /** Where the window starts, inclusive. This is a time, or for a window by count an index among the key's items. */
   start: number;
+  /** Where the window ends, exclusive. */
   end: number;
-  /** In the order of their arrival. */
+  /** The items, in the order of their arrival. */
   items: Item[];
 }
 
 export type WindowOptions<Item, Key> = {
-  /** Each key gets windows of its own. Objects and arrays are compared as JSON. */
+  /** Returns an item's key. Each key gets windows of its own. Objects and arrays are compared as JSON. */
   by?: (item: Item) => Key;
 } & (
   | {
+      /** The number of items in a window. */
       count: number;
-      /** A window starts after each so many items. Default: `count`, so that they do not overlap. */
+      /** The number of items from one window's start to the next. The default is `count`, so that none overlap. */
       every?: number;
     }
   | {
+      /** The length of a window in time. */
       span: Duration;
-      /** Windows start at the multiples of this. Default: `span`, so that they do not overlap. */
+      /** Windows start at the multiples of this duration. The default is `span`, so that none overlap. */
       every?: Duration;
-      /** The time that the item carries. Default: that of its arrival. */
+      /** Returns the time that an item carries. By default the time of its arrival is used. */
       time?: TimeOf<Item>;
-      /** How far behind the latest an item may be. Default 0. */
+      /** How long a window stays open after the items' times have reached its end. The default is 0. */
       lateness?: Duration;
     }
 );
 
-type Context<Item> = NodeContext<{ out: Port<Window<Item, unknown>>; late: Port<Item> }>;
-type Instance<Item> = NodeInstance<{ in: Port<Item> }>;
+type WindowContext<Item> = NodeContext<{ out: Port<Window<Item, unknown>>; late: Port<Item> }>;
+type WindowInstance<Item> = NodeInstance<{ in: Port<Item> }>;
 
-interface Shape<Item> {
+interface WindowShape<Item> {
+  /** The length of a window, in items or in milliseconds. */
   readonly size: number;
+  /** The distance from one window's start to the next, in the same unit. */
   readonly step: number;
   keyOf(item: Item): unknown;
 }
@@ -58,8 +66,8 @@ export function window<Item, Key>(options: WindowOptions<Item, Key>): NodeDefini
   checkKeys(options, ['count', 'span', 'every', 'by', 'time', 'lateness'], 'options');
   if ('count' in options === 'span' in options) throw invalid('options', 'must have either count or span.');
   const keyOf = optionalFunction(options.by, 'by') ?? ignore;
-  let shape: Shape<Item>;
-  let create: (ctx: Context<Item>) => Instance<Item>;
+  let shape: WindowShape<Item>;
+  let create: (ctx: WindowContext<Item>) => WindowInstance<Item>;
   if ('count' in options) {
     for (const key of ['time', 'lateness'])
       if (key in options) throw invalid(`options.${key}`, 'needs span, not count.');
@@ -68,7 +76,8 @@ export function window<Item, Key>(options: WindowOptions<Item, Key>): NodeDefini
     create = (ctx) => byCount(shape, ctx);
   } else {
     const size = parseDuration(options.span, 'options.span', 1);
-    const [timeOf, latenessMs] = [optionalFunction(options.time, 'time'), parseLateness(options)];
+    const timeOf = optionalFunction(options.time, 'time');
+    const latenessMs = parseLateness(options);
     shape = { size, step: parseDuration(options.every ?? size, 'options.every', 1), keyOf };
     if (size > MAX_OVERLAP * shape.step)
       throw invalid('options.every', `must be at least 1/${MAX_OVERLAP} of span.`);
@@ -84,23 +93,41 @@ export function window<Item, Key>(options: WindowOptions<Item, Key>): NodeDefini
   });
 }
 
-function byCount<Item>({ size, step, keyOf }: Shape<Item>, { emit }: Context<Item>): Instance<Item> {
-  /** `unseen`: some of its items have been in no window yet. */
-  const filling = new Map<unknown, { key: unknown; start: number; items: Item[]; unseen: boolean }>();
+/** The oldest open window of one key. The later windows that overlap it are made from its items when it is full. */
+interface CountWindow<Item> {
+  readonly key: unknown;
+  start: number;
+  items: Item[];
+  /** Whether some of the items have not been in an emitted window yet. Only then does a flush emit this window. */
+  hasNewItems: boolean;
+}
+
+function byCount<Item>(
+  { size, step, keyOf }: WindowShape<Item>,
+  { emit }: WindowContext<Item>,
+): WindowInstance<Item> {
+  const filling = new Map<unknown, CountWindow<Item>>();
   return {
     on: {
       in(item: Item) {
         const key = keyOf(item);
-        const open = obtain(filling, identityOf(key), () => ({ key, start: 0, items: [], unseen: true }));
+        const open = getOrCreate(filling, identityOf(key), () => ({
+          key,
+          start: 0,
+          items: [],
+          hasNewItems: true,
+        }));
         const { start, items } = open;
-        open.unseen = items.push(item) < size;
-        if (open.unseen) return;
-        Object.assign(open, { start: start + step, items: items.slice(step) });
+        items.push(item);
+        open.hasNewItems = items.length < size;
+        if (items.length < size) return;
+        open.start = start + step;
+        open.items = items.slice(step);
         emit.out({ key, start, end: start + size, items });
       },
     },
     flush() {
-      const rest = Array.from(filling.values()).filter(({ unseen }) => unseen);
+      const rest = Array.from(filling.values()).filter(({ hasNewItems }) => hasNewItems);
       filling.clear();
       return emitAll(
         rest.map(({ key, start, items }) => ({ key, start, end: start + items.length, items })),
@@ -110,17 +137,21 @@ function byCount<Item>({ size, step, keyOf }: Shape<Item>, { emit }: Context<Ite
   };
 }
 
+/** With `byClock`, a timer closes the windows. On event time, only a later item or the end of the input can. */
 function byTime<Item>(
-  { size, step, keyOf }: Shape<Item>,
+  { size, step, keyOf }: WindowShape<Item>,
   timeline: Timeline<Item>,
   byClock: boolean,
-  { emit, after }: Context<Item>,
-): Instance<Item> {
+  { emit, after }: WindowContext<Item>,
+): WindowInstance<Item> {
+  /** The open windows, by their start and then by their key's identity. */
   const open = new Map<number, Map<unknown, Window<Item, unknown>>>();
+  /** The end of the open window that closes first. */
   let firstEnd = Infinity;
-  let callOff = ignore;
+  let cancelTimer = ignore;
 
-  function* closedBy(time: number): Generator<Window<Item, unknown>> {
+  /** Yields and forgets the windows that end at or before `time`, oldest first. It then sets the timer for the next. */
+  function* closeWindowsUpTo(time: number): Generator<Window<Item, unknown>> {
     const starts = Array.from(open.keys()).sort((a, b) => a - b);
     firstEnd = (starts.find((start) => start + size > time) ?? Infinity) + size;
     for (const start of starts.filter((each) => each + size <= time)) {
@@ -130,27 +161,34 @@ function byTime<Item>(
     setTimer();
   }
   function setTimer(): void {
-    callOff();
-    if (byClock && firstEnd < Infinity) callOff = after(Math.max(0, firstEnd - timeline.watermark), closeDue);
+    cancelTimer();
+    if (byClock && firstEnd < Infinity)
+      cancelTimer = after(Math.max(0, firstEnd - timeline.watermark), closeDue);
   }
-  const closeDue = (): unknown => emitAll(closedBy(timeline.watermark), emit.out);
+  const closeDue = (): unknown => emitAll(closeWindowsUpTo(timeline.watermark), emit.out);
 
   function add(item: Item): unknown {
     const key = keyOf(item);
     const identity = identityOf(key);
     const time = timeline.stamp(item);
     const watermark = byClock ? time : timeline.watermark;
+    // This is the last window that contains the item's time. If even that has closed, the item is late.
     let start = Math.floor(time / step) * step;
-    if (start + size <= watermark) return void emit.late(item);
-    const endBefore = firstEnd;
+    if (start + size <= watermark) {
+      emit.late(item);
+      return undefined;
+    }
+    const previousFirstEnd = firstEnd;
+    // Going backwards from there, the item joins each window that contains its time and has not closed.
     for (; start + size > Math.max(time, watermark); start -= step) {
       const end = start + size;
-      const windows = obtain(open, start, () => new Map<unknown, Window<Item, unknown>>());
-      obtain(windows, identity, () => ({ key, start, end, items: [] })).items.push(item);
+      const windows = getOrCreate(open, start, () => new Map<unknown, Window<Item, unknown>>());
+      getOrCreate(windows, identity, () => ({ key, start, end, items: [] })).items.push(item);
       firstEnd = Math.min(firstEnd, end);
     }
     if (firstEnd <= watermark) return closeDue();
-    return firstEnd < endBefore ? setTimer() : undefined;
+    if (firstEnd < previousFirstEnd) setTimer();
+    return undefined;
   }
-  return { on: { in: add }, flush: () => emitAll(closedBy(Infinity), emit.out) };
+  return { on: { in: add }, flush: () => emitAll(closeWindowsUpTo(Infinity), emit.out) };
 }

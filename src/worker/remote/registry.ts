@@ -1,60 +1,74 @@
 import { LRUCache } from 'lru-cache';
 import type { TypeLimits } from '../../broker/broker.js';
-import { MillraceError } from '../../core/errors.js';
-import { randomText } from '../../core/ids.js';
-import type { TypeInfo, WorkerInfo } from '../../core/record.js';
-import type { RetryPolicy } from '../../core/retry.js';
+import { MillraceError } from '../../model/errors.js';
+import type { TypeInfo, WorkerInfo } from '../../model/record.js';
+import type { RetryPolicy } from '../../model/retry.js';
 import type { Engine } from '../../queue/engine.js';
 import { FleetChange, type ListedWorker } from '../../queue/fleet-limits.js';
-import { TABLES } from '../../store/tables.js';
+import { isLive } from '../../queue/key-values.js';
 import { schemaIdOf } from '../../queue/rejected-input.js';
 import type { Transaction } from '../../queue/transaction.js';
-import { isLive } from '../../queue/values.js';
 import type { EntryAddress } from '../../store/store.js';
+import { TABLES } from '../../store/tables.js';
+import { randomText } from '../../util/ids.js';
 import { HEARTBEAT_MS, TYPE_REFRESH_MS, TYPE_TTL_MS, WORKER_TTL_MS } from '../presence.js';
 
-const MEMBER_TTL_MS = 86_400_000 + TYPE_REFRESH_MS;
-/** A busy worker calls hundreds of times a second, and the store need not hear of each call. */
-const SEEN_MS = 250;
+/** A registration lasts at least a day after the worker's last call. It is extended once in `TYPE_REFRESH_MS`. */
+const REGISTRATION_TTL_MS = 86_400_000 + TYPE_REFRESH_MS;
+/**
+ * How long a heartbeat is cached. A busy worker calls hundreds of times a second, which need not all reach the store.
+ */
+const HEARTBEAT_CACHE_MS = 250;
 
-/** What `task()` says of a native type, as far as a gateway acts on it. */
+/** The options of a remote worker's task type that a gateway enforces. They mean what they mean in `task()`. */
 export interface TypeRules extends TypeLimits {
   readonly type: string;
   readonly retry?: RetryPolicy;
   readonly timeoutMs?: number;
 }
 
+/** What a remote worker says about itself when it starts. */
 export interface Announcement extends Pick<WorkerInfo, 'host' | 'pid' | 'concurrency'> {
   readonly types: readonly { readonly info: TypeInfo; readonly rules: TypeRules }[];
 }
 
-interface Member extends Pick<WorkerInfo, 'id' | 'host' | 'pid' | 'concurrency' | 'startedAt'> {
+/** The value of an entry in the table of remote workers. */
+interface RemoteRegistration extends Pick<WorkerInfo, 'id' | 'host' | 'pid' | 'concurrency' | 'startedAt'> {
   readonly rules: readonly TypeRules[];
-  /** The rank of its declarations. A gateway of release 0.1.0 sets none. */
+  /**
+   * The rank of the worker's declarations. Of a type's live workers, the one with the highest rank sets its limits. A
+   * gateway of release 0.1.0 writes no rank.
+   */
   readonly rank?: number;
-  /** One for each of `rules`. That gateway sets none of these either. */
+  /** The id of the input schema for each item of `rules`. A gateway of release 0.1.0 writes none. */
   readonly schemaIds?: readonly string[];
 }
 
-/** A sign of life. */
+/** The sign of life that comes with a remote worker's call. */
 export interface Heartbeat {
   readonly worker: string;
+  /** The number of tasks that the worker says it is running. */
   readonly running?: number;
-  /** How long the call that it came with may stay open. */
+  /** How long the call may stay open. The worker stays listed for that much longer. */
   readonly waitMs: number;
 }
 
-const memberAt = (key: string): EntryAddress => ({ table: TABLES.remoteWorkers, key });
+const registrationAt = (key: string): EntryAddress => ({ table: TABLES.remoteWorkers, key });
 const listingAt = (key: string): EntryAddress => ({ table: TABLES.workers, key });
 const typeAt = ({ type }: { type: string }): EntryAddress => ({ table: TABLES.types, key: type });
 
-/** The remote workers and what they declared, kept in the store. Their own calls are their heartbeats. */
+/**
+ * Keeps the remote workers in the store, where every gateway can find them. Each worker has two entries. Its
+ * registration holds what it announced, and lasts for a day without a call. Its listing stands among those of the
+ * native workers, and expires soon after its calls stop. A remote worker's own calls are its heartbeats.
+ */
 export class RemoteWorkerRegistry {
   readonly #engine: Engine;
+  /** How long a worker stays listed after a call that does not wait. */
   readonly #listedMs: number;
-  readonly #seen = new LRUCache<string, { waitMs: number; rules: readonly TypeRules[] }>({
+  readonly #recentHeartbeats = new LRUCache<string, { waitMs: number; rules: readonly TypeRules[] }>({
     max: 1000,
-    ttl: SEEN_MS,
+    ttl: HEARTBEAT_CACHE_MS,
   });
 
   constructor(engine: Engine) {
@@ -62,7 +76,7 @@ export class RemoteWorkerRegistry {
     this.#listedMs = Math.max(WORKER_TTL_MS, engine.options.leaseMs);
   }
 
-  /** Resolves with the worker's id. */
+  /** Registers and lists a worker and its types, and resolves with the worker's new id. */
   async announce({ types, ...process }: Announcement): Promise<string> {
     const { transactions, options } = this.#engine;
     const id = `${process.host}:${process.pid}:${randomText(8)}`;
@@ -70,59 +84,69 @@ export class RemoteWorkerRegistry {
     const schemaIds = types.map(({ info }) => schemaIdOf(info));
     await transactions.run(async (tx) => {
       const fleet = await FleetChange.begin(tx, options.store);
-      const member: Member = { id, ...process, startedAt: tx.now, rules, schemaIds, rank: fleet.nextRank() };
-      tx.setEntry(memberAt(id), JSON.stringify(member), tx.now + MEMBER_TTL_MS);
+      const registration: RemoteRegistration = {
+        id,
+        ...process,
+        startedAt: tx.now,
+        rules,
+        schemaIds,
+        rank: fleet.nextRank(),
+      };
+      tx.setEntry(registrationAt(id), JSON.stringify(registration), tx.now + REGISTRATION_TTL_MS);
       for (const { info } of types) tx.setEntry(typeAt(info), JSON.stringify(info), tx.now + TYPE_TTL_MS);
-      fleet.add(listingOf(member, 0, tx.now), tx.now + this.#listedMs);
+      fleet.add(listingOf(registration, 0, tx.now), tx.now + this.#listedMs);
       await fleet.finish();
     });
     this.#engine.packSender?.forgetFleet();
     return id;
   }
 
-  /** Keeps a worker listed. Resolves with its types, or undefined if it is not known. */
-  async see(heartbeat: Heartbeat): Promise<readonly TypeRules[] | undefined> {
+  /** Keeps a worker listed. Resolves with the rules of its types, or with undefined if it is not registered. */
+  async recordHeartbeat(heartbeat: Heartbeat): Promise<readonly TypeRules[] | undefined> {
     const { worker, waitMs } = heartbeat;
-    const seen = this.#seen.get(worker);
-    if (seen && waitMs <= seen.waitMs) return seen.rules;
+    const recent = this.#recentHeartbeats.get(worker);
+    if (recent && waitMs <= recent.waitMs) return recent.rules;
     const rules = await this.#keepListed(heartbeat);
-    if (rules) this.#seen.set(worker, { waitMs, rules });
+    if (rules) this.#recentHeartbeats.set(worker, { waitMs, rules });
     return rules;
   }
 
   async withdraw(worker: string): Promise<void> {
     await this.#engine.transactions.run(async (tx) => {
-      await tx.loadEntries([memberAt(worker)]);
-      // The id may be that of a native worker.
-      if (tx.entry(memberAt(worker)).value === undefined) return;
-      tx.setEntry(memberAt(worker), undefined);
+      await tx.loadEntries([registrationAt(worker)]);
+      // An id without a registration may be a native worker's, whose listing must stay.
+      if (tx.entry(registrationAt(worker)).value === undefined) return;
+      tx.setEntry(registrationAt(worker), undefined);
       const fleet = await FleetChange.begin(tx, this.#engine.options.store);
       fleet.remove(worker);
       await fleet.finish();
     });
-    this.#seen.delete(worker);
+    this.#recentHeartbeats.delete(worker);
   }
 
+  /** Extends the worker's listing and registration where they need it. Most calls find that nothing needs writing. */
   #keepListed({ worker, running, waitMs }: Heartbeat): Promise<readonly TypeRules[] | undefined> {
     return this.#engine.transactions.run(async (tx) => {
-      await tx.loadEntries([memberAt(worker), listingAt(worker)]);
-      const [entry, listing] = [tx.entry(memberAt(worker)), tx.entry(listingAt(worker))];
+      await tx.loadEntries([registrationAt(worker), listingAt(worker)]);
+      const entry = tx.entry(registrationAt(worker));
+      const listing = tx.entry(listingAt(worker));
       if (!isLive(entry, tx.now)) return undefined;
-      const member = JSON.parse(entry.value!) as Member;
-      const shown = JSON.parse(listing.value ?? '{}') as Partial<ListedWorker>;
+      const registration = JSON.parse(entry.value!) as RemoteRegistration;
+      const listed = JSON.parse(listing.value ?? '{}') as Partial<ListedWorker>;
       const listedMs = this.#listedMs + waitMs;
-      const isFresh = (listing.dueAt ?? 0) > tx.now + listedMs - HEARTBEAT_MS;
-      const isRecent = (shown.seenAt ?? 0) > tx.now - HEARTBEAT_MS;
-      const next = listingOf(member, running ?? shown.running ?? 0, tx.now);
-      if (!isLive(listing, tx.now) || !shown.declarations) {
+      const lastsLongEnough = (listing.dueAt ?? 0) > tx.now + listedMs - HEARTBEAT_MS;
+      const wasSeenRecently = (listed.seenAt ?? 0) > tx.now - HEARTBEAT_MS;
+      const next = listingOf(registration, running ?? listed.running ?? 0, tx.now);
+      if (!isLive(listing, tx.now) || !listed.declarations) {
         const fleet = await FleetChange.begin(tx, this.#engine.options.store);
         fleet.add(next, tx.now + listedMs);
         await fleet.finish();
-      } else if (!isFresh || !isRecent) {
+      } else if (!lastsLongEnough || !wasSeenRecently) {
         tx.setEntry(listingAt(worker), JSON.stringify(next), tx.now + listedMs);
       }
-      if (entry.dueAt! < tx.now + MEMBER_TTL_MS - TYPE_REFRESH_MS) await prolong(tx, member);
-      return member.rules;
+      if (entry.dueAt! < tx.now + REGISTRATION_TTL_MS - TYPE_REFRESH_MS)
+        await extendRegistration(tx, registration);
+      return registration.rules;
     });
   }
 }
@@ -135,22 +159,23 @@ export function unknownWorker(id: string): MillraceError {
 }
 
 function listingOf(
-  { rules, rank, schemaIds, ...member }: Member,
+  { rules, rank, schemaIds, ...registration }: RemoteRegistration,
   running: number,
   seenAt: number,
 ): ListedWorker {
   const declarations = rules.map(({ concurrency, rateLimit }, index) => ({
-    rank: rank ?? member.startedAt,
+    rank: rank ?? registration.startedAt,
     concurrency,
     rateLimit,
     schemaId: schemaIds?.[index],
   }));
-  return { ...member, types: rules.map(({ type }) => type), running, seenAt, declarations };
+  return { ...registration, types: rules.map(({ type }) => type), running, seenAt, declarations };
 }
 
-async function prolong(tx: Transaction, member: Member): Promise<void> {
-  tx.setEntry(memberAt(member.id), JSON.stringify(member), tx.now + MEMBER_TTL_MS);
-  const types = member.rules.map(typeAt);
+/** Extends a worker's registration, and the listings of its types. */
+async function extendRegistration(tx: Transaction, registration: RemoteRegistration): Promise<void> {
+  tx.setEntry(registrationAt(registration.id), JSON.stringify(registration), tx.now + REGISTRATION_TTL_MS);
+  const types = registration.rules.map(typeAt);
   await tx.loadEntries(types);
   for (const type of types) tx.setEntry(type, tx.entry(type).value, tx.now + TYPE_TTL_MS);
 }

@@ -1,49 +1,59 @@
 import { LRUCache } from 'lru-cache';
-import { show } from '../../core/checks.js';
-import { ignore, invalid } from '../../core/errors.js';
-import { lostInputError } from '../../core/failure.js';
-import type { JsonText } from '../../core/json.js';
+import { show } from '../../model/checks.js';
+import { ignore, invalid } from '../../model/errors.js';
+import { lostInputError } from '../../model/failure.js';
+import type { JsonText } from '../../model/json.js';
 import type { Engine } from '../../queue/engine.js';
 import type { StoredTask } from '../../store/store.js';
 import { LeaseKeeper } from '../lease-keeper.js';
-import { Attempts, type LeaseStatus } from './attempts.js';
-import { Polls, type Poll } from './polls.js';
+import { RemoteAttempts, type LeaseStatus } from './attempts.js';
+import { LeasePolls, type LeasePoll } from './polls.js';
 import { RemoteWorkerRegistry, unknownWorker, type Heartbeat, type TypeRules } from './registry.js';
 import type { Ticket } from './ticket.js';
 
-/** Its `types` may be empty, for all of the worker's. */
-export interface LeaseCall extends Poll, Heartbeat {}
+/** A remote worker's request for tasks. An empty `types` stands for all the types that the worker has announced. */
+export interface LeaseCall extends LeasePoll, Heartbeat {}
 
-export interface Leased {
+/** A task that was claimed for a remote worker, with the ticket that the worker's later calls must carry. */
+export interface LeasedAttempt {
   readonly task: StoredTask;
   readonly inputJson: JsonText;
   readonly ticket: Ticket;
 }
 
-/** Does for workers in other processes what `Worker` does for this one's handlers. */
+/**
+ * Does for remote workers what `NativeWorker` does for this process's handlers. A remote worker is a program in any
+ * language that leases tasks through a gateway. The gateway's `WorkerService` checks its calls and passes them here.
+ */
 export class RemoteWorkers {
   readonly leaseMs: number;
   readonly registry: RemoteWorkerRegistry;
-  readonly attempts: Attempts;
+  readonly attempts: RemoteAttempts;
   readonly #engine: Engine;
-  readonly #polls: Polls;
-  /** A remote worker takes over from a native one that was lost, even if no other native worker is left. */
+  readonly #polls: LeasePolls;
+  /**
+   * Holds no lease, and only recovers the tasks of lost native workers. Remote workers can then take those tasks over
+   * even if no other native worker is left.
+   */
   readonly #leases: LeaseKeeper;
-  /** The types whose pauses have been copied to the store. */
+  /** The types whose pause flags this gateway has copied from the broker to the store, where claims read them. */
   readonly #prepared = new LRUCache<string, true>({ max: 10_000 });
 
   constructor(engine: Engine) {
     this.leaseMs = engine.options.leaseMs;
     this.registry = new RemoteWorkerRegistry(engine);
-    this.attempts = new Attempts(engine);
+    this.attempts = new RemoteAttempts(engine);
     this.#engine = engine;
-    this.#polls = new Polls(engine);
+    this.#polls = new LeasePolls(engine);
     this.#leases = new LeaseKeeper(engine);
     engine.startServing();
   }
 
-  /** Rejects with the signal's reason, and then holds nothing. */
-  async lease(call: LeaseCall, signal: AbortSignal): Promise<Leased[]> {
+  /**
+   * Claims tasks for a worker, and waits up to `call.waitMs` for some. If `signal` aborts, it gives back what it has
+   * claimed and rejects with the signal's reason.
+   */
+  async lease(call: LeaseCall, signal: AbortSignal): Promise<LeasedAttempt[]> {
     const rulesByType = new Map((await this.#rulesFor(call)).map((rules) => [rules.type, rules]));
     const types = Array.from(rulesByType.keys());
     const unprepared = types.filter((type) => !this.#prepared.has(type));
@@ -59,13 +69,15 @@ export class RemoteWorkers {
         id,
         type,
         pack: task.pack!,
+        // Only a lease at the broker has such a token, but a ticket must have one to be decoded.
         token: '-',
         worker: call.worker,
         retry: rules.retry,
         timeoutMs,
       };
       if (inputJson !== undefined) return { task, inputJson, ticket };
-      // If this fails, the lease runs out and the task comes here again.
+      // The store has lost the input, so the task fails. If that cannot be recorded, its lease runs out and a later
+      // claim brings the task here again.
       this.attempts
         .settle(ticket, { kind: 'failure', error: lostInputError(), advice: { retry: false } })
         .catch(ignore);
@@ -73,11 +85,12 @@ export class RemoteWorkers {
     });
   }
 
+  /** Extends the leases. It waits at most a third of a lease, so that the worker can renew again in time. */
   async renew(tickets: readonly Ticket[], heartbeat: Heartbeat, signal: AbortSignal): Promise<LeaseStatus[]> {
     const waitMs = Math.min(heartbeat.waitMs, Math.floor(this.leaseMs / 3));
     const [statuses] = await Promise.all([
       this.attempts.renew(tickets, waitMs, signal),
-      this.registry.see(heartbeat),
+      this.registry.recordHeartbeat(heartbeat),
     ]);
     return statuses;
   }
@@ -88,7 +101,7 @@ export class RemoteWorkers {
   }
 
   async #rulesFor(call: LeaseCall): Promise<readonly TypeRules[]> {
-    const declared = await this.registry.see(call);
+    const declared = await this.registry.recordHeartbeat(call);
     if (!declared) throw unknownWorker(call.worker);
     if (call.types.length === 0) return declared;
     return call.types.map((type) => {

@@ -39,7 +39,7 @@ const PATH =
 /** A stand-in for the Kubernetes API server, on loopback, for the running test. */
 export class ApiServer {
   readonly objects = new Objects();
-  /** Such as `patch deployments/scale millrace-worker`. Dry runs are left out. */
+  /** The requests so far, such as `patch deployments/scale millrace-worker`. Dry runs are left out. */
   readonly requests: string[] = [];
   /** Requests that the user's role does not allow. */
   forbidden?: RegExp;

@@ -3,7 +3,7 @@ import type { Objects } from './objects.js';
 
 const REVISION = 'deployment.kubernetes.io/revision';
 
-/** What runs pods. It keeps `pod.status` up to date. */
+/** A stand-in for the kubelet, which runs pods and keeps `pod.status` up to date. */
 export interface Kubelet {
   start(pod: any): void;
   stop(pod: any): Promise<void>;
@@ -15,7 +15,7 @@ export interface Kubelet {
 export const isReady = (pod: any) =>
   pod.status.conditions?.some((c: any) => c.type === 'Ready' && c.status === 'True');
 
-/** Deployments and StatefulSets as their controllers move them: one step for each call of `reconcile`. */
+/** Imitates the controllers of Deployments and StatefulSets. Each call of `reconcile` makes one step. */
 export class Controllers {
   #serial = 0;
 
@@ -98,7 +98,7 @@ export class Controllers {
     };
   }
 
-  /** Those with the labels and those without, leaving out any that is stopping. */
+  /** Splits pods into those that have the labels and those that do not. Pods that are stopping are left out. */
   #podsOf(owner: any, labels: Record<string, string>) {
     const pods = this.objects
       .list('Pod')
@@ -134,7 +134,7 @@ function childOf({ metadata: { namespace, uid }, spec }: any, name: string, labe
   };
 }
 
-/** A pod's status, from that of its one container. */
+/** Returns a pod's status, given the status of its one container. */
 export function podStatus(pod: any, container: object, ready = false) {
   const { name, image } = pod.spec.containers[0];
   return {

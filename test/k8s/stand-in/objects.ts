@@ -13,7 +13,10 @@ export class Refusal extends Error {
 
 const COUNTS_GENERATIONS = ['Deployment', 'StatefulSet', 'HorizontalPodAutoscaler', 'ScaledObject'];
 
-/** Every leaf by its path. A list counts as one field, where a real server tells some lists' items apart. */
+/**
+ * Returns every leaf value with its path. A list counts as one field, though a real server tells some lists' items
+ * apart.
+ */
 function fieldsOf(value: any, path: string[] = []): [string, unknown][] {
   const isLeaf =
     typeof value !== 'object' || value === null || Array.isArray(value) || !Object.keys(value).length;
@@ -31,7 +34,7 @@ function setField(object: any, field: string, value: unknown) {
 /** The objects of a cluster, with the field ownership of server-side apply. */
 export class Objects {
   readonly #all = new Set<any>();
-  /** By an object's uid: the fields of each manager. */
+  /** The fields that each manager owns, by the object's uid. */
   readonly #owners = new Map<string, Map<string, Set<string>>>();
   #version = 0;
 
@@ -96,7 +99,7 @@ export class Objects {
     return stored;
   }
 
-  /** A merge patch: it never conflicts, and its manager comes to own what it changes. */
+  /** Applies a merge patch. It never conflicts, and its manager becomes the owner of the fields that it changes. */
   patch({ kind, metadata: { name, namespace } }: any, change: object, manager: string) {
     return this.apply({ kind, metadata: { name, namespace }, ...change }, manager, {
       force: true,

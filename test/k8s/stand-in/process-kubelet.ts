@@ -29,11 +29,11 @@ export interface Container {
  * the names of Services become free loopback ports, and its mount paths become temporary folders.
  */
 export class ProcessKubelet implements Kubelet {
-  /** By a pod's uid, also after its end. */
+  /** The containers by their pod's uid, including those that have ended. */
   readonly containers = new Map<string, Container>();
   /** The working folder of each image that is built on the Dockerfile. */
   readonly images = new Map<string, string>();
-  /** Outside the checkout, so that no node_modules is in reach. */
+  /** The folder for the pods' files. It is outside the checkout, so that they cannot reach its node_modules. */
   readonly folder = folderWith({});
   readonly #redisPort = freePort();
   #isOver = false;
@@ -188,7 +188,7 @@ export class ProcessKubelet implements Kubelet {
   }
 }
 
-/** `$(NAME)` and `$$`, as Kubernetes reads them. */
+/** Expands `$(NAME)` and `$$` as Kubernetes does. */
 function expand(text: string, variables: Record<string, string>) {
   return text.replace(/\$\$|\$\((\w+)\)/g, (whole, name) => (name ? (variables[name] ?? whole) : '$'));
 }

@@ -4,11 +4,11 @@ export const RUNNING = { state: { running: {} } };
 
 /** Runs nothing. A pod is ready at once, unless the test gives it another status. */
 export class ScriptedKubelet implements Kubelet {
-  /** By component, for the pods that start from now on. */
+  /** The status that each component's pods get, for the pods that start from now on. */
   statuses: Record<string, (pod: any) => object> = {};
-  /** By a pod's name, or with `/previous` behind it. */
+  /** The logs by the pod's name. The log from before a restart has `/previous` after the name. */
   readonly logs = new Map<string, string>();
-  /** Where the test runs a gateway. */
+  /** The port on which the test runs a gateway. */
   gatewayPort?: number;
   /** Pods stay until this has resolved. */
   drained: Promise<void> = Promise.resolve();

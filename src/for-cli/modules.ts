@@ -1,0 +1,2 @@
+// What the command needs to import a user's modules, which may be written in TypeScript.
+export { importExports } from '../modules/import-module.js';
