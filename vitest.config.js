@@ -1,10 +1,11 @@
 import { defineConfig } from 'vitest/config';
 
-// No test leaves loopback, and reading these certificates slows the start of every process.
+// Reading these certificates slows the start of every process, and only the installs of test/projects need them.
+if (process.env.NODE_EXTRA_CA_CERTS) process.env.REGISTRY_CA_CERTS = process.env.NODE_EXTRA_CA_CERTS;
 delete process.env.NODE_EXTRA_CA_CERTS;
 
 /** These run under `test:system`. The manual and the examples are dozens of programs, each a process to start. */
-export const SLOW = ['test/system', 'test/docs', 'test/examples'];
+export const SLOW = ['test/system', 'test/projects', 'test/docs', 'test/examples'];
 
 export default defineConfig({
   test: {

@@ -1,11 +1,12 @@
-import { cpSync, mkdirSync, readdirSync, readFileSync, symlinkSync } from 'node:fs';
-import { dirname, join } from 'node:path';
+import { readdirSync, readFileSync } from 'node:fs';
+import { join } from 'node:path';
 import ts from 'typescript';
 import { expect, test } from 'vitest';
-import { folderWith, jsonOf, ROOT, startProgram, stdoutOf } from '../cli/processes.js';
+import { ROOT, stdoutOf } from '../cli/processes.js';
 import { ownRedis } from '../support/use-redis.js';
+import { manifest, useInstall } from './install.js';
 
-const manifest = JSON.parse(readFileSync(join(ROOT, 'package.json'), 'utf8'));
+const projectWith = useInstall({ typescript: '6.0.3', '@types/node': '20.19.43' });
 
 const CONSUMER = {
   'package.json': '{ "type": "module" }',
@@ -34,37 +35,16 @@ const CONSUMER = {
     await queue.close();`,
 };
 
-/**
- * Unpacks the tarball into a project that has the declared dependencies and nothing else. They are linked
- * from the checkout, so that the test needs no registry.
- */
-async function install(cwd: string) {
-  const run = (program: string, ...args: string[]) => startProgram(program, args, { cwd }).ended;
-  // Older npm runs `prepare` in spite of --ignore-scripts, which would rebuild dist under the other tests.
-  const source = folderWith({ 'package.json': JSON.stringify({ ...manifest, scripts: {} }) });
-  for (const path of manifest.files) cpSync(join(ROOT, path), join(source, path), { recursive: true });
-  const [{ filename }] = await jsonOf(run('npm', 'pack', source, '--ignore-scripts', '--json'));
-
-  const home = join(cwd, 'node_modules/millrace');
-  mkdirSync(home, { recursive: true });
-  await stdoutOf(run('tar', '-xzf', filename, '-C', home, '--strip-components=1'));
-  for (const name of [...Object.keys(manifest.dependencies), '@types/node']) {
-    const link = join(cwd, 'node_modules', name);
-    mkdirSync(dirname(link), { recursive: true });
-    symlinkSync(join(ROOT, 'node_modules', name), link);
-  }
-  return { run, command: join(home, manifest.bin.millrace) };
-}
-
 test('the packed library, its types and its command work outside the checkout', async () => {
-  const [{ run, command }, redis] = await Promise.all([install(folderWith(CONSUMER)), ownRedis()]);
-  const [compiled, squared] = await Promise.all([
-    run(process.execPath, join(ROOT, 'node_modules/typescript/bin/tsc')),
-    stdoutOf(run(command, 'run', 'square', '7', '--tasks', 'tasks.ts')),
+  const { run } = projectWith(CONSUMER);
+  const [compiled, squared, redis] = await Promise.all([
+    run('tsc'),
+    stdoutOf(run('millrace', 'run', 'square', '7', '--tasks', 'tasks.ts')),
+    ownRedis(),
   ]);
   expect(compiled).toEqual({ code: 0, stdout: '', stderr: '' });
   expect(squared).toBe('49\n');
-  expect(await stdoutOf(run(process.execPath, 'out/main.js', redis.url))).toBe('42\n');
+  expect(await stdoutOf(run('node', 'out/main.js', redis.url))).toBe('42\n');
 });
 
 test('the files that are packed import no package but the declared dependencies', () => {
