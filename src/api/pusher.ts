@@ -37,23 +37,23 @@ export class Pusher {
     this.#options = options;
   }
 
-  /** `adjustSpec` lets `ctx.push` give a child its id and its parent before it is sent. */
-  async push(
-    task: unknown,
-    input: unknown,
-    options?: PushOptions,
-    adjustSpec?: (spec: PushSpec) => PushSpec,
-  ): Promise<TaskHandle> {
-    const checked = this.#createSpec(task, input, options);
-    const spec = adjustSpec ? { ...adjustSpec(checked), hasNewId: false } : checked;
+  async push(task: unknown, input: unknown, options?: PushOptions): Promise<TaskHandle> {
+    const spec = this.createSpec(task, input, options);
     const checking = this.checkInput(task, spec.inputJson);
     if (checking) await checking;
     await this.#send([spec]);
-    return this.#createHandle(spec.id);
+    return this.createHandle(spec.id);
+  }
+
+  /** Sends a spec from `createSpec`, to which `ctx.push` has given its child's id and parent. */
+  async pushSpec(task: unknown, spec: PushSpec): Promise<void> {
+    const checking = this.checkInput(task, spec.inputJson);
+    if (checking) await checking;
+    await this.#send([spec]);
   }
 
   async run(task: unknown, input: unknown, options?: PushOptions): Promise<unknown> {
-    const spec = this.#createSpec(task, input, options);
+    const spec = this.createSpec(task, input, options);
     const checking = this.checkInput(task, spec.inputJson);
     if (checking) await checking;
     const backend = this.#options.backend();
@@ -90,7 +90,7 @@ export class Pusher {
       });
     }
     await this.#send(specs);
-    return specs.map((spec) => this.#createHandle(spec.id));
+    return specs.map((spec) => this.createHandle(spec.id));
   }
 
   /**
@@ -163,7 +163,7 @@ export class Pusher {
     return (isTask(task) ? task : this.#options.definition?.(task as string))?.input;
   }
 
-  #createSpec(task: unknown, input: unknown, options: PushOptions | undefined): PushSpec {
+  createSpec(task: unknown, input: unknown, options: PushOptions | undefined): PushSpec {
     return {
       type: typeName(task, 'task'),
       settings: optional(options, parsePushSettings),
@@ -173,7 +173,7 @@ export class Pusher {
     };
   }
 
-  #createHandle(id: string): TaskHandle {
+  createHandle(id: string): TaskHandle {
     return {
       id,
       result: (options) => this.result(id, options, true),

@@ -147,8 +147,8 @@ export interface QueueApi<Source extends TaskSource = AnySource> extends AsyncDi
   /** Lists the latest version of each flow or, given a name, all versions of that flow. */
   flows(name?: TaskRef): Promise<FlowInfo[]>;
   /**
-   * Sends a signal to the run with this id. One node that waits for `name` ends with `value` as its output. A signal
-   * that comes early is kept until a node waits for it. A run that has ended refuses with `CONFLICT`.
+   * Sends a signal to the task or run with this id. One `ctx.waitFor` or node that waits for `name` ends with `value`.
+   * A signal that comes early is kept until something waits for it. A task that has ended refuses with `CONFLICT`.
    */
   signal(id: string, name: string, value?: unknown): Promise<void>;
   /** Resolves with one page of a run's trail: each visit to each of its nodes, in the order in which they began. */

@@ -3,12 +3,13 @@
 import type { TaskContext } from '../model/context.js';
 import { isMillraceError, messageOf } from '../model/errors.js';
 import { retryAdviceOf } from '../model/retry.js';
+import { onSuspend } from '../model/steps.js';
 import { defaultLogger } from '../util/logger.js';
 
 export interface AttemptEnd {
   /**
-   * How the attempt ended. `postponed` means that the task was put off without using up an attempt. `stopped` means
-   * that a cancellation, a lost lease or a shutdown aborted the attempt.
+   * How the attempt ended. `postponed` means that the task was put off without using up an attempt, or that its
+   * handler was suspended in a durable wait. `stopped` means that a cancellation, a lost lease or a shutdown aborted the attempt.
    */
   readonly outcome: 'succeeded' | 'failed' | 'timedOut' | 'postponed' | 'stopped';
   readonly durationMs: number;
@@ -21,10 +22,11 @@ export interface AttemptEnd {
  * attempt is over then, even if its handler never returns.
  */
 export async function observe(
-  { signal }: TaskContext,
+  context: TaskContext,
   next: () => Promise<unknown>,
   report: (end: AttemptEnd) => unknown,
 ): Promise<unknown> {
+  const { signal } = context;
   const startedAt = performance.now();
   let reported = false;
   const end = (how: Omit<AttemptEnd, 'durationMs'>): void => {
@@ -40,6 +42,7 @@ export async function observe(
     });
   if (signal.aborted) aborted();
   else signal.addEventListener('abort', aborted);
+  onSuspend(context, () => end({ outcome: 'postponed' }));
   try {
     const output = await next();
     end({ outcome: 'succeeded', output });

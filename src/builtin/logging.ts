@@ -44,7 +44,7 @@ export function logging(options: LoggingOptions = {}): Middleware {
         durationMs: Math.round(durationMs),
         output: payloads ? output : undefined,
         // The error itself is not logged, because its other properties often hold a whole request.
-        error: outcome === 'succeeded' ? undefined : describeThrown(error),
+        error: outcome === 'failed' || error !== undefined ? describeThrown(error) : undefined,
       };
       logger[level](withoutUndefined(fields), message);
     });

@@ -15,8 +15,6 @@ export const MAX_ITEM_CONCURRENCY = 10_000;
 /** How many node visits a route may make, if its flow sets no `maxSteps`. */
 export const DEFAULT_MAX_STEPS = 1000;
 export const LARGEST_MAX_STEPS = 1_000_000;
-/** The most signals that a run keeps while no node waits for them. */
-export const MAX_KEPT_SIGNALS = 1000;
 /** The time that the sandbox may spend on checking a run's input, for each MiB or part of a MiB. */
 export const INPUT_CHECK_TIME_MS = 1000;
 /** The time that the sandbox may spend on checking one definition. */

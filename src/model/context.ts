@@ -1,10 +1,12 @@
 // What a handler is given besides its input (`TaskContext`), and what a push returns (`TaskHandle`). The context is
 // implemented in src/worker, and the handle in src/api/pusher.ts.
 import type { Duration } from './duration.js';
+import type { Jsonified } from './json-types.js';
 import type { JsonText } from './json.js';
 import type { KeyValueStore } from './key-value.js';
 import type { PushOptions } from './push-options.js';
 import type { Metadata } from './record.js';
+import type { DurableStepContext, DurableStepOptions, WaitForOptions } from './steps.js';
 import type { InputArgs, InputOf, OutputOf, Task } from './task-type.js';
 
 /** Refers to a task that has been pushed. */
@@ -63,8 +65,8 @@ export interface TaskContext {
   route(action: string): void;
   /**
    * Pushes a child task, and resolves with its handle once it is stored. If the handler runs again and pushes the same
-   * type and input, it gets the same child and not a second one. A handler that waits for its child keeps its place in
-   * the worker's `concurrency` meanwhile.
+   * type and input, it gets the same child and not a second one. A handler that waits for its child stays in memory,
+   * and lends its place in the worker's `concurrency` to other types meanwhile. To wait for long, use `run`.
    */
   push<T extends Task>(
     task: T,
@@ -72,6 +74,36 @@ export interface TaskContext {
   ): Promise<TaskHandle<OutputOf<T>>>;
   /** Pushes a child task by the name of its type. The input and the output are then untyped. */
   push(type: string, input?: unknown, options?: PushOptions): Promise<TaskHandle>;
+  /**
+   * Calls `work` and stores its result before resolving with it. When the handler starts again, after a wait, a retry,
+   * a crash or a deploy, the step gives the stored result and `work` is not called. The result is JSON, also the first
+   * time. A name that is used again counts up in the order of the calls.
+   *
+   * @example
+   * const account = await ctx.step('create', () => createAccount(email), { retry: 3 });
+   */
+  step<Result>(
+    name: string,
+    work: (step: DurableStepContext) => Result | PromiseLike<Result>,
+    options?: DurableStepOptions,
+  ): Promise<Jsonified<Result>>;
+  /**
+   * Waits for a duration, or until a date. While a handler only waits, its task is `waiting` and no worker holds it.
+   * The handler then starts again from the top, so keep its effects in steps.
+   */
+  sleep(name: string, until: Duration | Date): Promise<void>;
+  /**
+   * Waits for `queue.signal(ctx.id, name, value)`, and resolves with the value. A signal that was sent early is kept,
+   * and each signal ends one wait.
+   */
+  waitFor<Value = unknown>(name: string, options?: WaitForOptions<Value>): Promise<Value>;
+  /**
+   * Pushes a child task or flow, and waits for its output as a step does. Cancelling this task cancels the child, and
+   * so does returning from the handler while the child is unfinished.
+   */
+  run<T extends Task>(task: T, ...args: InputArgs<InputOf<T>, PushOptions>): Promise<OutputOf<T>>;
+  /** Runs a child by the name of its type. The input and the output are then untyped. */
+  run(type: string, input?: unknown, options?: PushOptions): Promise<unknown>;
 }
 
 /**

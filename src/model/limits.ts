@@ -17,6 +17,12 @@ export const MAX_LOG_LINE_LENGTH = 1000;
 export const MAX_HISTORY = 50;
 /** How many ids of children a record lists. A handler may push more children than that. */
 export const MAX_LISTED_CHILDREN = 1000;
+/** The most durable steps of one task. Each replay reads them all. */
+export const MAX_STEPS = 10_000;
+/** The outputs of one task's durable steps may together be this many times as long as the largest value. */
+export const STEP_OUTPUTS_FACTOR = 8;
+/** The most signals that a run or a task keeps while nothing waits for them. */
+export const MAX_KEPT_SIGNALS = 1000;
 export const DEFAULT_PAGE_SIZE = 50;
 export const MAX_PAGE_SIZE = 1000;
 /** How many changes a watcher may leave unread before its watch ends with `QUEUE_FULL`. */

@@ -4,6 +4,7 @@ import { withoutUndefined } from '../util/collections.js';
 import type { ErrorCode } from './errors.js';
 import { decodeJson, type JsonText } from './json.js';
 import type { JsonSchema } from './schema.js';
+import type { StepRecord } from './steps.js';
 
 export const TASK_STATES = [
   'scheduled',
@@ -21,7 +22,8 @@ export const TASK_STATES = [
  * - `scheduled`: it is not due yet, for example because of a `delay` or the wait before a retry.
  * - `queued`: it waits for a worker, or for its turn under a key, a limit or a pause.
  * - `running`: a worker is running its handler, or it is a flow's run with tasks under way.
- * - `waiting`: it is a flow's run with no task under way, which waits for a timer, a signal or `resume`.
+ * - `waiting`: its handler waits in `ctx.sleep`, `ctx.waitFor` or `ctx.run`, and no worker holds it. Or it is a flow's
+ *   run with no task under way, which waits for a timer, a signal or `resume`.
  * - `succeeded`: it has ended, and the record has its `output`.
  * - `failed`: it has ended, and the record's `error` says why.
  * - `cancelled`: it was cancelled before it could end otherwise.
@@ -125,6 +127,11 @@ export interface TaskRecord<Input = unknown, Output = unknown> {
   paused?: boolean;
   /** The nodes by name, if this is a run. Only `get` and a `watch` of the run's id include them. */
   nodes?: Record<string, NodeRecord>;
+  /**
+   * The durable steps in the order of their calls, if the handler has any. Only `get` and a `watch` of the task's id
+   * include them.
+   */
+  steps?: StepRecord[];
 }
 
 /**

@@ -13,6 +13,7 @@ import {
 import type { PushSpec } from './backend.js';
 import { describeThrown } from './failure.js';
 import type { Metadata, ThrownError } from './record.js';
+import type { StepRecord } from './steps.js';
 
 /** The global key under which the OpenTelemetry API keeps whatever an SDK has registered. */
 const OTEL_GLOBAL = Symbol.for('opentelemetry.js.api.1');
@@ -39,12 +40,12 @@ function startSpan(operation: string, kind: SpanKind, { id, type }: TracedTask, 
 }
 
 /** Ends a span, and marks it as failed if there is an `error`. */
-export function endSpan(span: Span, error?: ThrownError): void {
+export function endSpan(span: Span, error?: ThrownError, endTime?: number): void {
   if (error) {
     span.recordException(error);
     span.setStatus({ code: SpanStatusCode.ERROR, message: error.message });
   }
-  span.end();
+  span.end(endTime);
 }
 
 /** Returns the metadata, such as `traceparent`, that makes a task's spans children of `span`. */
@@ -79,6 +80,25 @@ export async function tracePush<T>(
     endSpan(span, describeThrown(error));
     throw error;
   }
+}
+
+/**
+ * Starts the span of a durable step under the span of its attempt, now or at `startTime`. The caller must end `span`.
+ * `within` runs a function with that span active.
+ */
+export function startStepSpan(
+  attempt: Span,
+  { kind, name, occurrence }: Pick<StepRecord, 'kind' | 'name' | 'occurrence'>,
+  startTime?: number,
+): { span: Span; within(work: () => void): void } {
+  const attributes = {
+    'millrace.step.kind': kind,
+    'millrace.step.name': name,
+    'millrace.step.occurrence': occurrence,
+  };
+  const parent = trace.setSpan(ROOT_CONTEXT, attempt);
+  const span = trace.getTracer('millrace').startSpan(`${kind} ${name}`, { attributes, startTime }, parent);
+  return { span, within: (work) => context.with(trace.setSpan(context.active(), span), work) };
 }
 
 /**

@@ -73,9 +73,9 @@ function countStateChange(
 ): void {
   if (after.state === 'succeeded') tally.succeeded++;
   else if (after.state === 'failed') tally.failed++;
-  // A run that only changes between `running` and `waiting` has not ended.
-  if (!before || (after.run && after.finishedAt === undefined)) return;
-  if (before.state === 'running' || before.state === 'waiting') {
+  // A run that only changes between `running` and `waiting` has not ended, and neither has a suspended attempt.
+  if (!before || after.suspension || (after.run && after.finishedAt === undefined)) return;
+  if (before.state === 'running' || before.state === 'waiting' || before.suspension) {
     tally.ended++;
     tally.runMs += Math.max(0, now - (after.run?.startedAt ?? after.history?.at(-1)?.startedAt ?? now));
   }
@@ -116,8 +116,11 @@ export class ActivityLog {
     for (const { type, tasks: claimed } of claims) {
       if (claimed.length === 0) continue;
       last = { type, tally: this.#tally(type, now) };
-      last.tally.started += claimed.length;
-      for (const { task } of claimed) last.tally.waitMs += msWaitedForClaim(task);
+      for (const { task } of claimed) {
+        if (task.suspension) continue;
+        last.tally.started++;
+        last.tally.waitMs += msWaitedForClaim(task);
+      }
     }
     // The delay is random because all processes write the same entry, and would otherwise conflict.
     if (last && !this.#closed)

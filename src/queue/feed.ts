@@ -106,8 +106,9 @@ export class StoreFeed implements RecordFeed {
           return records.toFullRecord(found, this.#filter.id !== undefined && index === tasks.length - 1);
         }),
       );
-      // Only the current state of a run's nodes can be read, so all these records share one reading.
-      const { nodes } = fullRecords.at(-1)!;
+      // Only the current state of nodes and steps can be read, so all these records share one reading.
+      const { nodes, steps } = fullRecords.at(-1)!;
+      if (steps) for (const record of fullRecords) record.steps = steps;
       if (nodes) for (const record of fullRecords) record.nodes = nodes;
       this.#taken += tasks.length;
       for (const task of tasks) this.#backlogLength -= JSON.stringify(task).length;

@@ -11,11 +11,13 @@ import type { JsonText } from '../model/json.js';
 import { isFinal, type FinalState, type TaskError } from '../model/record.js';
 import { hasExpired } from '../store/claim-rules.js';
 import { endHistory } from '../store/history.js';
-import type { RunHead, StoredTask } from '../store/store.js';
+import type { RunHead, StoredTask, Suspension } from '../store/store.js';
 import { copyWith, copyOf, newTask, type Draft } from '../store/task-copy.js';
 import { limitAddress, type RateWindow } from '../store/type-limits.js';
 import { randomText } from '../util/ids.js';
 import type { NodeOutput } from './flow-hooks.js';
+import { dropChildren } from './journal/drop-children.js';
+import { reportToWaiters } from './journal/inbox.js';
 import { joinLine, leaveLine } from './key-line.js';
 import { collectNotes, hasNotesTable } from './notes.js';
 import { enqueue, save } from './save-task.js';
@@ -54,7 +56,6 @@ export function newRecordOf(
   if (parent !== undefined) task.parent = parent;
   if (inputJson.length > SMALL_INPUT_LENGTH) task.inputLength = inputJson.length;
   if (!settings) return task;
-  // The named fields belong to the task's earlier life, and are dropped.
   const { delay, at, expiresIn, priority, key, retry, timeout, metadata } = settings;
   if (delay || at !== undefined) task.runAt = delay ? now + delay : at;
   if (expiresIn !== undefined) task.expiresAt = now + expiresIn;
@@ -76,16 +77,21 @@ export function isPlainPush({ settings }: PushSpec): boolean {
 }
 
 /**
- * Creates the task for a push. The caller has loaded its id. With `inFlow.run` the task is a run of a flow, and with
- * `inFlow.job` it is the task of one of a run's nodes.
+ * Creates the task for a push. The caller has loaded its id. With `role.run` the task is a run of a flow, with
+ * `role.job` it is the task of one of a run's nodes, and with `role.waiters` it is a child of `ctx.run`.
  */
-export function create(tx: Transaction, spec: PushSpec, inFlow?: Pick<StoredTask, 'run' | 'job'>): void {
+export function create(
+  tx: Transaction,
+  spec: PushSpec,
+  role?: Pick<StoredTask, 'run' | 'job' | 'waiters'>,
+): void {
   const task = newRecordOf(spec, tx.now);
   if (spec.settings?.delay) task.runAt! += tx.lagMs;
-  if (inFlow?.run) Object.assign(task, { run: inFlow.run, table: newRunTable() });
-  // A node's task does not count as new work, because a full store must still let the runs that it has accepted finish.
-  if (inFlow?.job === undefined) tx.grows = true;
-  else task.job = inFlow.job;
+  if (role?.run) Object.assign(task, { run: role.run, table: newRunTable() });
+  // The last two do not count as new work, because a full store must still let the work that it has accepted finish.
+  if (role?.job !== undefined) task.job = role.job;
+  else if (role?.waiters) task.waiters = role.waiters;
+  else tx.grows = true;
   enqueueInKeyOrder(tx, task, spec.inputJson);
 }
 
@@ -94,7 +100,8 @@ export function create(tx: Transaction, spec: PushSpec, inFlow?: Pick<StoredTask
  * paused.
  */
 export function convertToRun(tx: Transaction, task: StoredTask, run: RunHead): void {
-  enqueue(tx, copyWith(task, { run, table: task.table ?? newRunTable() }));
+  const table = task.run ? task.table : newRunTable();
+  enqueue(tx, copyWith(task, { run, table, journal: undefined, suspension: undefined }));
 }
 
 /** Returns a random name for the table that holds a run's state. */
@@ -136,6 +143,24 @@ export function settle(tx: Transaction, task: StoredTask, outcome: Outcome): voi
 }
 
 /**
+ * Takes a running task from its worker because its handler only waits. The attempt stays open, and the task is queued
+ * again at `wakeAt`, or when something reaches its inbox. The caller has made sure of `isHeldBy`.
+ */
+export function suspend(
+  tx: Transaction,
+  task: StoredTask,
+  suspension: Suspension,
+  wakeAt: number | undefined,
+): void {
+  // A task that has come this far neither waits for its start nor kills its worker. It may live for months, in which
+  // time `expiresIn` or unrelated crashes would otherwise fail it.
+  const cleared = { expiresAt: undefined, redeliveries: undefined, rejectedBy: undefined };
+  const next = copyWith(task, { ...cleared, suspension, runAt: wakeAt });
+  if (wakeAt !== undefined && wakeAt <= tx.now) enqueue(tx, next);
+  else save(tx, Object.assign(next, { state: 'waiting', pack: undefined }));
+}
+
+/**
  * Queues a running task again because its worker shuts down. The task keeps its place in push order, and the attempt is
  * not counted. The caller has made sure of `isHeldBy`.
  */
@@ -149,6 +174,8 @@ export function handBack(tx: Transaction, task: StoredTask): void {
  * and gives the start back to the type's rate limit. The caller has made sure of `isHeldBy`.
  */
 export function unclaim(tx: Transaction, task: StoredTask): void {
+  // A claim that resumes an attempt counts nothing, so there is nothing to give back.
+  if (task.suspension) return void enqueue(tx, copyOf(task));
   const history = task.history!.length > 1 ? task.history!.slice(0, -1) : undefined;
   enqueue(tx, copyWith(task, { attempts: task.attempts - 1, history }));
   const address = limitAddress('window', task.type);
@@ -189,14 +216,15 @@ export function recover(tx: Transaction, task: StoredTask, maxRedeliveries: numb
 export function cancel(tx: Transaction, task: StoredTask): boolean {
   if (isFinal(task.state)) return false;
   const error = systemTaskError('CANCELLED', 'It was cancelled.');
-  const inAttempt = task.state === 'running' && !task.run;
+  const inAttempt = (task.state === 'running' && !task.run) || task.suspension !== undefined;
   finish(tx, inAttempt ? endAttempt(tx, task, error) : copyOf(task), 'cancelled', error);
   if (task.run) tx.flows.runCancelled(tx, task);
   return true;
 }
 
-/** Queues a failed or cancelled task again, with all its attempts. A run keeps the nodes that have succeeded. */
+/** Queues a failed or cancelled task again, with all its attempts. A run keeps its nodes, and a task its steps. */
 export function restart(tx: Transaction, task: StoredTask): void {
+  // The named fields belong to the task's earlier life, and are dropped.
   const {
     error,
     finishedAt,
@@ -209,15 +237,13 @@ export function restart(tx: Transaction, task: StoredTask): void {
     rejectedBy,
     ...kept
   } = task;
-  enqueueInKeyOrder(
-    tx,
-    copyWith(kept, { state: 'queued', attempts: 0, run: kept.run && { ...kept.run, paused: undefined } }),
-  );
+  const run = kept.run && { ...kept.run, paused: undefined };
+  enqueueInKeyOrder(tx, copyWith(kept, { state: 'queued', attempts: 0, run }));
 }
 
 /**
- * Makes the change that is due for a task that is not running. A task that has not started expires, or is queued
- * because its delay is over. A finished task is deleted, or is first hidden if its retention was short.
+ * Makes the change that is due for a task that is not running. A task that has not ended expires, or is queued
+ * because its delay or its wait is over. A finished task is deleted, or is first hidden if its retention was short.
  */
 export function applyDueChange(tx: Transaction, task: StoredTask): void {
   if (task.dueAt === undefined || task.dueAt > tx.now) return;
@@ -245,11 +271,12 @@ function endAttempt(tx: Transaction, task: StoredTask, error: TaskError | undefi
   const next = copyOf(task);
   next.history = endHistory(task.history!, tx.now, error);
   if (task.rejectedBy) next.rejectedBy = undefined;
+  if (task.suspension) next.suspension = undefined;
   if (hasNotesTable(task)) collectNotes(tx, task);
   return next;
 }
 
-/** Saves a task in its final state, reports that to its run if it has one, and lets the next task of its key start. */
+/** Saves a task in its final state, reports that to its run or its waiters, and lets the next task of its key start. */
 export function finish(
   tx: Transaction,
   task: Draft<StoredTask>,
@@ -263,6 +290,8 @@ export function finish(
   task.keepUntil = tx.now + (state === 'failed' ? tx.retention.failedMs : tx.retention.succeededMs);
   if (error) task.error = error;
   if (task.checkpointJson !== undefined) task.checkpointJson = undefined;
+  if (task.waiters) reportToWaiters(tx, task, outputJson);
+  if (task.journal?.hasOpenChildren && state !== 'failed') dropChildren(tx, task, cancel);
   save(tx, task, { outputJson });
   if (task.job !== undefined) tx.flows.nodeTaskEnded(tx, task, { outputJson, stateJson });
   if (task.key !== undefined) leaveLine(tx, task);

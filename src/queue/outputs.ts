@@ -31,10 +31,10 @@ export class Outputs {
 
   /**
    * Whether this task's output goes to the `results` store. The output of a node's task never does, because its run
-   * needs the output within the commit that records it.
+   * needs the output within the commit that records it. The same holds for a child of `ctx.run` and its parent.
    */
   holds(task: StoredTask): boolean {
-    return this.areExternal && task.job === undefined;
+    return this.areExternal && task.job === undefined && !task.waiters;
   }
 
   /**

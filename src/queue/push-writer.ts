@@ -231,7 +231,7 @@ function cannotConflict({ hasNewId, settings }: PushSpec): boolean {
  * Returns the pushes that create a task, leaving out those that repeat an earlier push. If an id already belongs to a
  * task with another type or input, it returns the error for the first such id.
  */
-function newSpecsAmong(
+export function newSpecsAmong(
   tx: Transaction,
   specs: readonly PushSpec[],
   inputs: ReadonlyMap<string, JsonText | undefined>,

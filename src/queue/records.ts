@@ -7,8 +7,9 @@ import type { Page, RawRecord } from '../model/record.js';
 import type { Position, TaskStore, StoredTask, TaskValues } from '../store/store.js';
 import type { Clock } from '../util/clock.js';
 import type { FlowReader } from './flow-hooks.js';
+import { describeSteps } from './journal/describe-steps.js';
 import { isPastRetention } from './lifecycle.js';
-import { hasNotesTable, withNotes } from './notes.js';
+import { hasNotesTable, readNotes } from './notes.js';
 import type { Outputs } from './outputs.js';
 
 /** A page of `list` ends once its records reach this many characters, so that it always fits a gRPC message. */
@@ -99,28 +100,33 @@ export class RecordReader {
 
   /**
    * Adds the parts of a record that are stored apart from it: an output in the user's `results` store, the notes of a
-   * running attempt and, if `withNodes` is set, the nodes of a run. An output that the `results` store has dropped, or
+   * running attempt and, if `withParts` is set, the nodes of a run or the steps of a task. An output that the `results` store has dropped, or
    * that this process has no such store for, is left out, so that the rest can still be seen.
    */
-  async toFullRecord(found: TaskValues, withNodes = false): Promise<RawRecord> {
+  async toFullRecord(found: TaskValues, withParts = false): Promise<RawRecord> {
     const outputJson = await this.#outputs.resolve(found).catch((error: unknown) => {
       if (isMillraceError(error, 'NOT_FOUND') || !this.#outputs.areExternal) return undefined;
       throw error;
     });
     const task = hasNotesTable(found.task) ? await this.#withNotes(found.task) : found.task;
     const record = toRawRecord(task, found.inputJson, outputJson);
-    if (withNodes && found.task.run) record.nodes = await this.#flows.nodesOf(found.task);
+    if (withParts && task.run) record.nodes = await this.#flows.nodesOf(task);
+    if (withParts && task.journal?.hasSteps)
+      record.steps = describeSteps(task, await this.#store.listEntries(task.table!));
     return record;
   }
 
   /** Adds the log lines, children and progress that a running attempt keeps in a table (see `notes.ts`). */
   async #withNotes(task: StoredTask): Promise<StoredTask> {
-    const entries = await this.#store.listEntries(task.table!);
-    if (entries.length > 0) return withNotes(task, entries);
+    const notes = await readNotes(task, async (keys) => {
+      const entries = await this.#store.readEntries(keys.map((key) => ({ table: task.table!, key })));
+      return entries.map((entry) => entry?.value);
+    });
+    if (notes) return { ...task, ...notes };
     // The table is empty. The attempt may have ended since the record was read, which moves the notes onto the record.
     // So the record is read again.
     const later = (await this.#store.read([task.id]))[0]?.task;
-    if (!later || later.table === task.table) return task;
+    if (!later || (later.table === task.table && hasNotesTable(later))) return task;
     const { logs, children, progressJson } = hasNotesTable(later) ? await this.#withNotes(later) : later;
     return { ...task, logs, children, progressJson: task.progressJson ?? progressJson };
   }

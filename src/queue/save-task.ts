@@ -21,6 +21,7 @@ function dueAtOf(task: StoredTask): number | undefined {
   if (isFinal(state)) return Math.ceil(task.keepUntil! / SWEEP_GRID_MS) * SWEEP_GRID_MS;
   if (state === 'scheduled') return Math.min(task.runAt!, task.expiresAt ?? Infinity);
   if (state === 'queued') return task.expiresAt;
+  if (state === 'waiting' && !task.run) return task.runAt;
   // A running task keeps its due time, which is when a remote worker's lease runs out. A run has none, because its
   // timers are entries of their own.
   return task.run ? undefined : task.dueAt;

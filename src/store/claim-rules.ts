@@ -55,7 +55,7 @@ export class ClaimRules {
     const [limitsJson, paused, windowJson] = entries;
     if (candidates.length === 0) return { tasks: [], stop: 'empty' };
     if (paused !== undefined) return { tasks: [], stop: 'paused' };
-    if (limitsJson === undefined) return this.#take(wanted, candidates, Infinity);
+    if (limitsJson === undefined) return this.#take(wanted, candidates, Infinity, Infinity);
 
     const { concurrency = Infinity, rateLimit, ceded } = JSON.parse(limitsJson) as FleetLimits;
     if (ceded) return { tasks: [], stop: 'ceded' };
@@ -63,8 +63,8 @@ export class ClaimRules {
     const { max = Infinity, perMs = 0 } = rateLimit ?? {};
     let window = windowJson === undefined ? undefined : (JSON.parse(windowJson) as RateWindow);
     if (!window || now >= window.startedAt + perMs) window = { startedAt: now, claimedAt: now, used: 0 };
-    const selection = this.#take(wanted, candidates, Math.min(concurrency - running, max - window.used));
-    const used = window.used + selection.tasks.length;
+    const selection = this.#take(wanted, candidates, concurrency - running, max - window.used);
+    const used = window.used + selection.tasks.filter(({ suspension }) => !suspension).length;
     const value = JSON.stringify({ ...window, used } satisfies RateWindow);
     return {
       ...selection,
@@ -80,15 +80,27 @@ export class ClaimRules {
     const next = copyOf(task);
     next.state = 'running';
     next.revision = revision;
-    next.attempts = task.attempts + 1;
     next.pack = token;
-    next.history = beginHistory(task.history, next.attempts, worker, Math.max(now, task.readyAt ?? 0));
     next.dueAt = dueAt;
+    if (task.suspension) {
+      next.history = task.history!.with(-1, { ...task.history!.at(-1)!, worker });
+      return next;
+    }
+    next.attempts = task.attempts + 1;
+    next.history = beginHistory(task.history, next.attempts, worker, Math.max(now, task.readyAt ?? 0));
     return next;
   }
 
-  /** Takes candidates from the front until something stops the claim. The type's limits let `allowed` tasks start. */
-  #take(wanted: TypeRequest, candidates: readonly StoredTask[], allowed: number): ClaimSelection {
+  /**
+   * Takes candidates from the front until something stops the claim. The type's concurrency lets `allowed` more tasks
+   * run, and its rate limit lets `startsLeft` of them start.
+   */
+  #take(
+    wanted: TypeRequest,
+    candidates: readonly StoredTask[],
+    allowed: number,
+    startsLeft: number,
+  ): ClaimSelection {
     const { multipleOf = 1, only } = wanted;
     const max = Math.min(wanted.max, this.#tasksLeft);
     const isPacked = ({ pack }: StoredTask): boolean => pack !== undefined;
@@ -98,12 +110,13 @@ export class ClaimRules {
     let count = 0;
     for (const task of candidates) {
       if (isPacked(task)) stop = 'packed';
-      else if (count >= allowed) stop = 'limited';
+      else if (count >= allowed || (startsLeft <= 0 && !task.suspension)) stop = 'limited';
       else if (count >= max || (this.#inputLengthLeft <= 0 && count % multipleOf === 0)) stop = 'more';
       // A suspect is reported only when it is first. Behind other tasks, it is left for the next claim to report.
       else if (isSuspect(task)) stop = count > 0 ? 'more' : 'suspect';
       if (stop !== 'empty') break;
       this.#inputLengthLeft -= task.inputLength ?? 0;
+      if (!task.suspension) startsLeft--;
       count++;
     }
     const ids =

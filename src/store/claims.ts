@@ -10,6 +10,8 @@
 // 4. A claimed task is `running`, has one more attempt and one more item in its history, and names the claim's token.
 //    The attempt starts at the request's `now`, or at the task's `readyAt` if that is later. The store reports this
 //    change to its listeners like any other.
+// 5. A task with a `suspension` is resumed, and does not start. It keeps its attempts, the last item of its history
+//    gets the new worker's name, and the rate limit neither counts it nor holds it back.
 
 import type { MillraceError } from '../model/errors.js';
 import type { Commit, TaskStore, StoredTask, TaskValues } from './store.js';

@@ -48,6 +48,11 @@ local function parseQueuedBody(body, stateAt)
     masked = gsub(masked, '"[^"]*"', function(text) return string.rep('_', #text) end)
     local afterHistory = match(masked, '^,%b[]()', at)
     if #row[6] > 0 then task.history = sub(body, at + 2, afterHistory - 2) .. ',' end
+    -- The last item of a suspended task is its open attempt, which the claim writes again.
+    if task.others.suspension and #row[6] > 0 then
+      task.startedAfter = row[6][#row[6]][3]
+      task.history = sub(body, at + 2, match(sub(masked, 1, afterHistory - 2), '^.*()%[') - 1)
+    end
     at = afterHistory
   else
     at = skipValue(at)
@@ -58,9 +63,11 @@ end
 
 -- Returns the body that a parsed task has after the claim. It has state 2, which is running, one more attempt, the
 -- token, one more item in its history and the request's due time. 'orderBase' is the millisecond of the task's order.
+-- A suspended task keeps its attempt and that attempt's start.
 local function runningBody(task, stateAt, orderBase)
   local createdAt, attempt = tonumber(orderBase) + tonumber(task.created), task.attempts + 1
   local startedAt = math.max(now, task.others.readyAt or 0)
+  if task.startedAfter then attempt, startedAt = task.attempts, createdAt + task.startedAfter end
   local dueText = dueAt and ',' .. (dueAt - createdAt) or task.tail == ']' and '' or ',null'
   return sub(task.body, 1, stateAt - 1) .. '2,' .. task.created .. ',' .. attempt .. ',"' .. token .. '",[' ..
     task.history .. '[' .. attempt .. ',' .. workerJson .. ',' .. (startedAt - createdAt) .. ']]' .. dueText ..
@@ -94,8 +101,8 @@ local function serverTime()
   return time[1] and time[1] * 1000 + math.floor(time[2] / 1000) or now
 end
 
--- Returns how many tasks the type's limits allow to start. For a type that is paused, or ceded to old workers, it also
--- returns that reason. For a type with a rate limit, it leaves the current window in 'claim.window'.
+-- Returns how many more tasks the type's concurrency allows to run. For a type that is paused, or ceded to old workers,
+-- it also returns that reason. For a type with a rate limit, it leaves the current window in 'claim.window'.
 local function allowedByLimits(claim)
   local entries =
     call('HMGET', limitsTable, 'limits:' .. claim.type, 'pause:' .. claim.type, 'window:' .. claim.type)
@@ -114,13 +121,14 @@ local function allowedByLimits(claim)
   end
   window.left, window.endsIn = limits.rateLimit.max - window.used, window.startedAt + limits.rateLimit.perMs - time
   claim.window = window
-  return math.min(allowed, window.left)
+  return allowed
 end
 
 -- Chooses the tasks to claim, and puts them into 'claim.ids', 'claim.orders' and 'claim.tasks'.
 -- Returns the reason why it stopped.
 local function chooseTasks(claim, max, multipleOf, only, allowed)
   local ids, orders, tasks, count = claim.ids, claim.orders, claim.tasks, 0
+  local startsLeft = claim.window and claim.window.left or math.huge
   local stop, lastTask, lastBody
   -- Takes one task, skips it or stops at it. 'priorityMember' is given for a task that was found in the priority set.
   local function consider(id, record, priorityMember)
@@ -141,12 +149,13 @@ local function chooseTasks(claim, max, multipleOf, only, allowed)
     local isSuspect = not only and (others.redeliveries or 0) >= math.max(1, suspectAfter)
     if not stop then
       if task.packed then stop = 'packed'
-      elseif count >= allowed then stop = 'limited'
+      elseif count >= allowed or (startsLeft <= 0 and not task.startedAfter) then stop = 'limited'
       elseif count >= max or (inputLengthLeft <= 0 and count % multipleOf == 0) then stop = 'more'
       elseif isSuspect then stop = count > 0 and 'more' or 'suspect'
       else
         count, inputLengthLeft = count + 1, inputLengthLeft - (others.inputLength or 0)
         ids[count], orders[count], tasks[count] = id, order, task
+        if not task.startedAfter then startsLeft = startsLeft - 1 end
       end
     end
     -- After a stop at a packed task or a suspect, the reply names all tasks of that kind in the rest of the page.
@@ -157,7 +166,9 @@ local function chooseTasks(claim, max, multipleOf, only, allowed)
     local offset = 0
     while not stop do
       -- A page holds one task more than the claim can take, to tell if any is left. It grows with each skipped task.
-      local pageSize = math.min(math.max(0, math.min(max, allowed) - count) + 1 + #claim.skipped, 1001)
+      -- Suspended tasks need no start, so a page also grows with the tasks that have been taken.
+      local wanted = math.min(max - count, allowed - count, math.max(startsLeft, count))
+      local pageSize = math.min(math.max(0, wanted) + 1 + #claim.skipped, 1001)
       local members = call('ZRANGEBYSCORE', key, minScore, maxScore, 'LIMIT', offset, pageSize)
       if #members == 0 then return end
       local pageIds = members
@@ -256,7 +267,10 @@ local function planClaim(typeRequest)
   if #claim.ids > 0 then prepareWrites(claim) end
   tasksLeft = tasksLeft - #claim.ids
   local window = claim.window
-  if claim.stop == 'limited' and window and #claim.ids >= window.left then claim.detail = { window.endsIn } end
+  if not window then return claim end
+  window.starts = 0
+  for i = 1, #claim.ids do window.starts = window.starts + (claim.tasks[i].startedAfter and 0 or 1) end
+  if claim.stop == 'limited' and window.starts >= window.left then claim.detail = { window.endsIn } end
   return claim
 end
 `;
@@ -285,9 +299,9 @@ local function writeClaim(claim)
     if dueAt then call('ZADD', dueSet, dueAt, claim.orders[i] .. ids[i])
     elseif task.hasDueAt then call('ZREM', dueSet, claim.orders[i] .. ids[i]) end
   end
-  if window then
-    local value =
-      format('{"startedAt":%.0f,"claimedAt":%.0f,"used":%.0f}', window.startedAt, window.claimedAt, window.used + #ids)
+  if window and window.starts > 0 then
+    local used = window.used + window.starts
+    local value = format('{"startedAt":%.0f,"claimedAt":%.0f,"used":%.0f}', window.startedAt, window.claimedAt, used)
     call('HSET', limitsTable, 'window:' .. claim.type, claimRevision .. ':' .. value)
   end
   for prefix, notice in pairs(claim.notices) do publish(channelPrefix .. prefix, notice) end

@@ -54,6 +54,31 @@ export interface RunHead {
   };
 }
 
+/** The part of a task's journal that is kept on its record (see `queue/journal/entries.ts`). A missing number is 0. */
+export interface JournalHead {
+  /** The number of items that have ever been added to the inbox. */
+  readonly received?: number;
+  /** The number of those that are signals, and the number of signals that the handler has taken. */
+  readonly signals?: number;
+  readonly signalsTaken?: number;
+  /** Set once a step is stored. It tells a journal that the store has lost from one that is empty. */
+  readonly hasSteps?: true;
+  /** Set while the handler waits for a child of `ctx.run`. */
+  readonly hasOpenChildren?: true;
+  /** Set while the table also holds the notes of the running attempt (see `queue/notes.ts`). */
+  readonly hasNotes?: true;
+  /** How long the handler stays in memory before it is suspended, if it was once seen to work outside its steps. */
+  readonly stayMs?: number;
+}
+
+/** What an attempt keeps while its handler is suspended. */
+export interface Suspension {
+  /** How much of the attempt's timeout has been used. */
+  readonly ranMs?: number;
+  /** The failure that started the fallback, if it is the fallback that was suspended. */
+  readonly handlerError?: TaskError;
+}
+
 /** A task's record without its input and output, which are large and written once. */
 export interface StoredTask extends TaskIndex {
   readonly createdAt: number;
@@ -106,6 +131,12 @@ export interface StoredTask extends TaskIndex {
   readonly job?: string;
   /** Present if the task is a run of a flow. */
   readonly run?: RunHead;
+  /** Present if the task has durable steps, or has been sent a signal. */
+  readonly journal?: JournalHead;
+  /** Present from the first time that an attempt is suspended until that attempt ends. A claim resumes the attempt. */
+  readonly suspension?: Suspension;
+  /** The tasks that wait for this one in `ctx.run`. The order tells each from a later task with the same id. */
+  readonly waiters?: readonly Pick<TaskIndex, 'id' | 'order'>[];
 }
 
 /** A store as Millrace sees it, with whole records. */

@@ -9,8 +9,8 @@ import type { StoredTask, TaskWrite } from './store.js';
 /** The topic that reports every change of every task, including its result. */
 export const ALL_TASKS = 'task:*';
 /**
- * The topic that reports running tasks that were cancelled or left for another worker. Its name is `cancelled` because
- * workers of release 0.1.0 listen under that name.
+ * The topic that reports running tasks that were cancelled, were left for another worker, or have a new item in their
+ * inbox. Its name is `cancelled` because workers of release 0.1.0 listen under that name.
  */
 export const FOR_WORKERS = 'cancelled';
 
@@ -47,7 +47,9 @@ export function topicOf({ id, after, quiet }: TaskWrite): string | undefined {
 
 /** Returns whether a write is also reported on `FOR_WORKERS`. */
 export function concernsWorkers({ before, after }: TaskWrite): boolean {
-  return before?.state === 'running' && (after?.state === 'cancelled' || isLeftForAnother(after));
+  if (before?.state !== 'running' || !after) return false;
+  if (after.state === 'running') return after.journal?.received !== before.journal?.received;
+  return after.state === 'cancelled' || isLeftForAnother(after);
 }
 
 /** Returns whether one worker's schema has rejected the task's input, so that the task waits for another worker. */

@@ -16,17 +16,19 @@ export function outcomeOfFailure(
   error: TaskError,
   advice?: RetryAdvice,
 ): Outcome {
-  const policy = retry ?? typePolicy;
-  if (advice?.retry && !advice.spendAttempt) {
-    return { kind: 'retry', error, delayMs: advice.after, spendsAttempt: false };
-  }
-  if (advice?.retry === false || !policy || attempts >= policy.attempts) return { kind: 'failed', error };
-  return {
-    kind: 'retry',
-    error,
-    delayMs: advice?.after ?? retryDelay(policy, attempts),
-    spendsAttempt: true,
-  };
+  const next = nextRetry(attempts, retry ?? typePolicy, advice);
+  return next ? { kind: 'retry', error, ...next } : { kind: 'failed', error };
+}
+
+/** Returns how a task or a durable step is retried after attempt number `attempts`, or undefined if it is not. */
+export function nextRetry(
+  attempts: number,
+  policy: RetryPolicy | undefined,
+  advice?: RetryAdvice,
+): { delayMs: number; spendsAttempt: boolean } | undefined {
+  if (advice?.retry && !advice.spendAttempt) return { delayMs: advice.after, spendsAttempt: false };
+  if (advice?.retry === false || !policy || attempts >= policy.attempts) return undefined;
+  return { delayMs: advice?.after ?? retryDelay(policy, attempts), spendsAttempt: true };
 }
 
 export function timeoutMessage(timeoutMs: number): string {

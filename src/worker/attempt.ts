@@ -9,10 +9,11 @@ import { validate, type Schema } from '../model/schema.js';
 import type { TaskDefinition } from '../model/task.js';
 import { endSpan, isTracing, startTaskSpan } from '../model/tracing.js';
 import type { Outcome } from '../queue/lifecycle.js';
-import type { StoredTask } from '../store/store.js';
+import type { StoredTask, Suspension } from '../store/store.js';
 import type { Clock } from '../util/clock.js';
 import { outcomeOfFailure, timeoutMessage } from './after-failure.js';
-import { HandlerContext, type ContextHost } from './context.js';
+import { AttemptTimer } from './attempt-timer.js';
+import { HandlerContext, type ContextHost, type ContextRole } from './context.js';
 
 /** Calls a task's handler: directly, on a thread, or as one member of a batch. */
 export type Invoke = (context: HandlerContext, inputJson: JsonText) => unknown;
@@ -47,9 +48,11 @@ type AttemptPhase = 'input' | 'handler' | 'output';
 
 /** The owner of an attempt, which is the task's `Execution`. */
 export interface AttemptHost extends ContextHost {
-  /** Called exactly once. `outcome` is undefined if the attempt was stopped. */
+  /** Called once, unless the attempt is suspended. `outcome` is undefined if the attempt was stopped. */
   attemptEnded(outcome: Outcome | undefined): void;
 }
+
+const NOT_SUSPENDED: Suspension = {};
 
 /** An encoded output. It is a promise only if some step on the way was asynchronous. */
 type EncodedOutput = JsonText | Promise<JsonText>;
@@ -65,6 +68,7 @@ type EncodedOutput = JsonText | Promise<JsonText>;
 export class AttemptRunner {
   /** The promise of a handler that was timed out or stopped before it returned. The handler may still be running. */
   lingering: Promise<unknown> | undefined;
+  span: Span | undefined;
   readonly #parts: AttemptParts;
   readonly #task: StoredTask;
   readonly #host: AttemptHost;
@@ -77,7 +81,7 @@ export class AttemptRunner {
   #activeContext: HandlerContext | undefined;
   /** The promise of the active call, if the call is asynchronous. */
   #activeCall: Promise<JsonText> | undefined;
-  #timer: { readonly ms: number; readonly deadline: number; cancel(): void } | undefined;
+  #timer: AttemptTimer | undefined;
   /** The error that the timeout raised. It is kept to tell it from a `TIMEOUT` error that the handler throws. */
   #timeoutError: MillraceError | undefined;
   #phase: AttemptPhase = 'input';
@@ -85,13 +89,12 @@ export class AttemptRunner {
   #wasStopped = false;
   /** The failure that started the fallback: `cause` as the fallback gets it, and `error` as it is recorded. */
   #handlerFailure: { readonly cause: Error; readonly error: TaskError } | undefined;
-  #span: Span | undefined;
 
   constructor(parts: AttemptParts, task: StoredTask, host: AttemptHost) {
     this.#parts = parts;
     this.#task = task;
     this.#host = host;
-    this.#context = new HandlerContext(task, host);
+    this.#context = new HandlerContext(task, host, undefined, roleOf(parts.definition));
   }
 
   /**
@@ -103,12 +106,42 @@ export class AttemptRunner {
     this.#interrupt(reason);
   }
 
-  run(inputJson: JsonText, invoke: Invoke): void {
-    const handle = (): EncodedOutput => this.#checkInputAndCall(inputJson, invoke);
-    if (!isTracing()) return this.#runWithTimeout(handle);
+  /** Aborts the handler, and treats `error` as if the handler had thrown it. */
+  fail(error: Error): void {
+    this.#interrupt(error);
+  }
+
+  /**
+   * Leaves the handler where it waits, without aborting it, and returns what the attempt needs in order to be resumed.
+   * It returns undefined if the attempt has ended already.
+   */
+  suspend(): Suspension | undefined {
+    const context = this.#activeContext;
+    if (!context) return undefined;
+    const suspension = { ranMs: this.#timer?.usedMs, handlerError: this.#handlerFailure?.error };
+    this.#endActiveCall();
+    HandlerContext.suspend(context);
+    if (this.span) endSpan(this.span.setAttribute('millrace.outcome', 'suspended'));
+    return suspension;
+  }
+
+  /** Stops the timeout while the handler only waits, and returns the function that starts it again. */
+  pauseTimeout(): () => void {
+    const timer = this.#timer;
+    timer?.pause();
+    return () => void (this.#timer === timer && timer?.start());
+  }
+
+  /** `loading` is given for a task that has a journal, which must have been read before the handler starts. */
+  run(inputJson: JsonText, invoke: Invoke, loading?: Promise<void>): void {
+    const context = this.#context;
+    const call = (): EncodedOutput => this.#checkInputAndCall(inputJson, invoke);
+    const handle = loading ? () => loading.then(() => (this.#activeContext === context ? call() : '')) : call;
+    const ranMs = this.#task.suspension?.ranMs;
+    if (!isTracing()) return this.#runWithTimeout(handle, ranMs);
     const { span, within } = startTaskSpan('process', this.#task);
-    this.#span = span.setAttribute('millrace.attempt', this.#task.attempts);
-    within(() => this.#runWithTimeout(handle));
+    this.span = span.setAttribute('millrace.attempt', this.#task.attempts);
+    within(() => this.#runWithTimeout(handle, ranMs));
   }
 
   /**
@@ -136,6 +169,13 @@ export class AttemptRunner {
     const context = this.#context;
     context.input = input;
     this.#phase = 'handler';
+    const { handlerError, ranMs } = this.#task.suspension ?? NOT_SUSPENDED;
+    if (handlerError) {
+      // It is the fallback that was suspended, so the handler has had its last attempt.
+      this.#endActiveCall();
+      this.#fallBack(reviveThrown(handlerError), handlerError, ranMs);
+      return '';
+    }
     const output =
       middleware.length > 0
         ? runMiddleware(middleware, 0, context, () => invoke(context, inputJson))
@@ -149,6 +189,7 @@ export class AttemptRunner {
     if (typeof (output as PromiseLike<unknown> | undefined)?.then === 'function') {
       return Promise.resolve(output).then((value) => this.#encodeOutput(context, value, schema));
     }
+    HandlerContext.endSteps(context);
     // The call was interrupted, so its output will be ignored and need not be encoded.
     if (this.#activeContext !== context) return '';
     this.#phase = 'output';
@@ -156,16 +197,17 @@ export class AttemptRunner {
     return encodeJson(output, 'output', this.#parts.maxValueBytes);
   }
 
-  /** Runs `work` until it ends, times out or is stopped. Whatever it returns or throws after that is ignored. */
-  #runWithTimeout(work: () => EncodedOutput): void {
+  /**
+   * Runs `work` until it ends, times out or is stopped. Whatever it returns or throws after that is ignored. `ranMs` is
+   * how much of the timeout was used before a suspension.
+   */
+  #runWithTimeout(work: () => EncodedOutput, ranMs = 0): void {
     const { clock, definition, supervise } = this.#parts;
     const timeoutMs = this.#task.timeout ?? definition.timeoutMs;
     const context = this.#context;
     this.#activeContext = context;
-    if (timeoutMs !== undefined) {
-      const cancel = clock.after(timeoutMs, () => this.#timeOut());
-      this.#timer = { ms: timeoutMs, deadline: clock.now() + timeoutMs, cancel };
-    }
+    if (timeoutMs !== undefined)
+      this.#timer = new AttemptTimer(clock, timeoutMs, ranMs, () => this.#timeOut());
     let output: EncodedOutput;
     try {
       output = supervise ? supervise({ context, definition, timeoutMs }, async () => work()) : work();
@@ -182,13 +224,13 @@ export class AttemptRunner {
 
   #returned(context: HandlerContext, outputJson: JsonText): void {
     if (this.#activeContext !== context) return;
-    // A handler that blocks the event loop keeps the timer from firing, so the deadline is compared here too.
-    if (this.#timer && this.#parts.clock.now() > this.#timer.deadline) return this.#timeOut();
+    if (this.#timer?.isOverdue) return this.#timeOut();
     this.#endActiveCall();
     this.#end({ kind: 'succeeded', outputJson, recoveredFrom: this.#handlerFailure?.error });
   }
 
   #threw(context: HandlerContext, thrown: unknown): void {
+    HandlerContext.endSteps(context, { thrown });
     if (this.#activeContext !== context) return;
     this.#endActiveCall();
     this.#afterFailure(thrown);
@@ -211,7 +253,7 @@ export class AttemptRunner {
   }
 
   #endActiveCall(): void {
-    this.#timer?.cancel();
+    this.#timer?.pause();
     this.#activeContext = undefined;
     this.#timer = undefined;
     this.#activeCall = undefined;
@@ -245,23 +287,30 @@ export class AttemptRunner {
     this.#fallBack(isError(thrown) ? thrown : reviveThrown(error), error);
   }
 
-  #fallBack(cause: Error, error: TaskError): void {
+  #fallBack(cause: Error, error: TaskError, ranMs?: number): void {
     const { definition } = this.#parts;
     this.#handlerFailure = { cause, error };
     // An action that the failed handler chose must not apply to the fallback's output.
     this.#host.route('');
     // The fallback gets a new context, because a timeout may have aborted the signal of the handler's.
-    const context = new HandlerContext(this.#task, this.#host, this.#context.input);
+    const context = new HandlerContext(
+      this.#task,
+      this.#host,
+      this.#context.input,
+      roleOf(definition) === 'batch' ? 'batch' : 'fallback',
+    );
     this.#context = context;
-    this.#runWithTimeout(() =>
-      this.#encodeOutput(context, definition.fallback!(cause, context.input, context), definition.output),
+    this.#runWithTimeout(
+      () =>
+        this.#encodeOutput(context, definition.fallback!(cause, context.input, context), definition.output),
+      ranMs,
     );
   }
 
   #end(outcome: Outcome | undefined): void {
-    if (this.#span) {
-      this.#span.setAttribute('millrace.outcome', outcome?.kind ?? 'stopped');
-      endSpan(this.#span, outcome && 'error' in outcome ? outcome.error : undefined);
+    if (this.span) {
+      this.span.setAttribute('millrace.outcome', outcome?.kind ?? 'stopped');
+      endSpan(this.span, outcome && 'error' in outcome ? outcome.error : undefined);
     }
     this.#host.attemptEnded(outcome);
   }
@@ -273,6 +322,10 @@ export class AttemptRunner {
     if (this.#phase === 'output' && isMillraceError(thrown) && thrown.path) error.path = thrown.path;
     return error;
   }
+}
+
+function roleOf({ batch, threadModule }: TaskDefinition): ContextRole {
+  return batch ? 'batch' : threadModule ? 'threadMiddleware' : 'handler';
 }
 
 /** Calls the layers from `index` on, each around the next, with `call` innermost. */

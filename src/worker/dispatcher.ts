@@ -107,7 +107,8 @@ export class Dispatcher {
   /** Queues a change for one of the next exchanges. */
   submit(change: WorkerChange): void {
     this.#changes.add(change);
-    this.#scheduleAtPace();
+    if (change.isAwaited) this.schedule();
+    else this.#scheduleAtPace();
   }
 
   /** Schedules a pass of the loop. All calls in one turn of the event loop share one pass. */
@@ -151,7 +152,7 @@ export class Dispatcher {
     this.#delayTimer = undefined;
     this.#isScheduled = false;
     if (rejectedInputTasks.size > 0 && this.#openExchanges < MAX_EXCHANGES && !this.areClaimsSuspended)
-      for (const change of rejectedInputTasks.take(Math.min(slots.free, this.#slotsPerExchange)))
+      for (const change of rejectedInputTasks.take(Math.min(Math.max(0, slots.free), this.#slotsPerExchange)))
         this.#changes.add(change);
     while (this.#openExchanges < MAX_EXCHANGES) {
       const maxChanges = Math.min(
@@ -286,7 +287,7 @@ export class Dispatcher {
       if (startedAt !== undefined) this.#pacer.record(Math.max(0, Date.now() - startedAt));
       this.#scheduleAtPace();
     };
-    const callbacks = { token, invoke: consumer.invoke, freed, ended };
+    const callbacks = { token, invoke: consumer.invoke, freed, ended, consumer };
     if (consumer.parts.definition.batch) {
       for (const batch of chunks(claim.tasks, consumer.batchSize))
         executions.startBatch(consumer.parts, batch, callbacks);

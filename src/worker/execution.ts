@@ -2,28 +2,33 @@
 // the handler reports meanwhile: progress, log lines and the ids of pushed children. `executions.ts` creates one
 // execution for each claimed task.
 
+import type { Span } from '@opentelemetry/api';
 import type { Pusher } from '../api/pusher.js';
 import type { RunAccess } from '../model/context.js';
-import { ignore } from '../model/errors.js';
+import { ignore, messageOf, MillraceError } from '../model/errors.js';
 import { lostInputError } from '../model/failure.js';
 import type { JsonText } from '../model/json.js';
 import type { KeyValueStore } from '../model/key-value.js';
+import { withoutRetry } from '../model/stored-error.js';
 import type { FlowReader } from '../queue/flow-hooks.js';
-import { handBack, isHeldBy, settle, unclaim, type Outcome } from '../queue/lifecycle.js';
+import { handBack, isHeldBy, settle, suspend, unclaim, type Outcome } from '../queue/lifecycle.js';
+import { withOwnNotes } from '../queue/notes.js';
 import type { Outputs } from '../queue/outputs.js';
 import { outcomeOfRefusal } from '../queue/refusals.js';
 import { settleOrLeave } from '../queue/rejected-input.js';
 import type { Transaction } from '../queue/transaction.js';
-import type { StoredTask, TaskValues } from '../store/store.js';
-import { copyWith } from '../store/task-copy.js';
+import type { StoredTask, Suspension, TaskValues } from '../store/store.js';
+import type { Clock } from '../util/clock.js';
 import type { LinkedListItem } from '../util/linked-list.js';
 import { AttemptRunner, type AttemptHost, type AttemptParts, type Invoke } from './attempt.js';
 import type { WorkerEvents } from './events.js';
-import { Notes } from './notes.js';
+import { NotesWriter, type NotesHost } from './notes-writer.js';
+import type { Notes } from './notes.js';
 import type { WorkerChange } from './pending-changes.js';
-
-/** The pause between two writes of a task's notes, however fast its handler reports. */
-const NOTES_PAUSE_MS = 20;
+import type { SlotUser } from './slots.js';
+import { Journal, type JournalHost, type JournalParts } from './steps/journal.js';
+import type { JournalFailure } from './steps/journal-writer.js';
+import type { Replay } from './steps/protocol.js';
 
 /** What all executions of one task type share. */
 export interface ExecutionParts extends AttemptParts {
@@ -32,14 +37,21 @@ export interface ExecutionParts extends AttemptParts {
   readonly pusher: Pusher;
   readonly kv: KeyValueStore;
   readonly flows: FlowReader;
+  readonly journals: JournalParts;
   /** Queues the change for one of the worker's next round trips to the store. */
   submit(change: WorkerChange): void;
+  /** Lends a slot, as `Slots.lend` does, and lets the dispatcher use it. */
+  lend(user: SlotUser, slot: object, awaitedType: string): (() => void) | undefined;
+  /** Resumes a task whose handler has gone on after it was suspended (see `steps/resume-early.ts`). */
+  resumeEarly(task: StoredTask, ms: number): void;
 }
 
 export interface ExecutionCallbacks {
   /** The token of the claim that took the task. */
   readonly token: string;
   readonly invoke: Invoke;
+  /** Lends the execution's slot while its handler waits for a task of `awaitedType`. */
+  lend(execution: Execution, awaitedType: string): (() => void) | undefined;
   /** Called when the handler ends, to free its slot. */
   handlerEnded(execution: Execution): void;
   /** Called when the worker is done with the task. `error` is set if the last change could not be recorded. */
@@ -51,25 +63,20 @@ export interface ExecutionCallbacks {
  * - `handling`: the attempt is about to start or is running. Only in this phase are notes accepted.
  * - `storingOutput`: the attempt has ended, and its output is being written to the external `results` store. If there
  *   is nothing to write there, this phase ends at once.
- * - `recording`: the outcome or hand-back waits for its commit, or for a write of notes that must end first.
+ * - `awaitingWrites`: writes of notes or steps are under way. They end first, or they would conflict with the outcome.
+ * - `recording`: the outcome, the hand-back or the suspension waits for its commit.
  */
-type ExecutionPhase = 'handling' | 'storingOutput' | 'recording';
-
-/**
- * Where the writing of notes stands. It is separate from `ExecutionPhase`, because a write can outlast the handler.
- * - `idle`: a new note is submitted at once.
- * - `writing`: a write has been submitted and has not ended.
- * - `pausing`: a write has just ended, and new notes wait until `NOTES_PAUSE_MS` has passed.
- */
-type NotesPhase = 'idle' | 'writing' | 'pausing';
+type ExecutionPhase = 'handling' | 'storingOutput' | 'awaitingWrites' | 'recording';
 
 const EVENT_OF = { succeeded: 'success', failed: 'failure', retry: 'retry' } as const;
 
 /**
- * Runs a claimed task's attempt, and writes the handler's notes while it runs. When the attempt ends, the execution
- * submits itself to the dispatcher as the change that records the outcome, which saves an object for each task.
+ * Runs a claimed task's attempt, and writes the handler's notes and steps while it runs. When the attempt ends or is
+ * suspended, the execution submits itself to the dispatcher as the change that records the outcome, which saves an object for each task.
  */
-export class Execution implements AttemptHost, WorkerChange, LinkedListItem<Execution> {
+export class Execution
+  implements AttemptHost, NotesHost, JournalHost, WorkerChange, LinkedListItem<Execution>
+{
   /** `older` and `newer` link the execution into the list that `Executions` keeps. */
   older: Execution | undefined;
   newer: Execution | undefined;
@@ -92,9 +99,12 @@ export class Execution implements AttemptHost, WorkerChange, LinkedListItem<Exec
   /** The action that the handler chose with `ctx.route()`. */
   #action: string | undefined;
   #runAccess: RunAccess | undefined;
-  #notes: Notes | undefined;
-  #hasNewNotes = false;
-  #notesPhase: NotesPhase = 'idle';
+  /** What the attempt keeps until it is resumed, if it was suspended. */
+  #suspension: Suspension | undefined;
+  #notes: NotesWriter | undefined;
+  #journal: Journal | undefined;
+  /** The functions that end the waits during which the slot is lent. */
+  #loans: Set<() => void> | undefined;
 
   constructor(parts: ExecutionParts, { task, inputJson }: TaskValues, callbacks: ExecutionCallbacks) {
     this.#parts = parts;
@@ -115,6 +125,30 @@ export class Execution implements AttemptHost, WorkerChange, LinkedListItem<Exec
     return this.#parts.kv;
   }
 
+  get clock(): Clock {
+    return this.#parts.clock;
+  }
+
+  get maxValueBytes(): number {
+    return this.#parts.maxValueBytes;
+  }
+
+  get journal(): Journal {
+    return (this.#journal ??= new Journal(this.#parts.journals, this));
+  }
+
+  get hasJournal(): boolean {
+    return this.#journal !== undefined;
+  }
+
+  get replay(): Replay | undefined {
+    return this.#journal?.replay;
+  }
+
+  get span(): Span | undefined {
+    return this.#attempt?.span;
+  }
+
   /** Gives a handler that was made by `step()` access to its flow's state and to its checkpoint. */
   get runAccess(): RunAccess {
     const { flows, maxValueBytes } = this.#parts;
@@ -130,9 +164,9 @@ export class Execution implements AttemptHost, WorkerChange, LinkedListItem<Exec
     return this.#phase === 'handling';
   }
 
-  /** Whether the latest notes or the outcome are still to be written. */
+  /** Whether the latest notes, a step or the outcome are still to be written. */
   get hasUnsaved(): boolean {
-    return !this.isHandling || this.#hasNewNotes;
+    return !this.isHandling || this.#notes?.hasUnsaved === true || this.#journal?.isBusy === true;
   }
 
   get lingering(): Promise<unknown> | undefined {
@@ -146,17 +180,33 @@ export class Execution implements AttemptHost, WorkerChange, LinkedListItem<Exec
   start(): void {
     if (this.#parts.isDraining()) return this.attemptEnded(undefined);
     if (this.#inputJson === undefined) return this.attemptEnded({ kind: 'failed', error: lostInputError() });
-    this.#parts.events.emit('start', this.known, this.#inputJson);
+    if (!this.known.suspension) this.#parts.events.emit('start', this.known, this.#inputJson);
     this.#attempt = new AttemptRunner(this.#parts, this.known, this);
-    this.#attempt.run(this.#inputJson, this.#callbacks.invoke);
+    this.#attempt.run(this.#inputJson, this.#callbacks.invoke, this.known.journal && this.journal.load());
+  }
+
+  /** Takes note of a record that has been read. It may show that the task has been sent a signal or a child's result. */
+  refresh(task: StoredTask): void {
+    if ((task.journal?.received ?? 0) <= (this.known.journal?.received ?? 0)) return;
+    this.known = task;
+    this.#journal?.proceed();
   }
 
   stop(reason: Error): void {
     this.#attempt?.stop(reason);
   }
 
+  /** Stops the handler because the task's record, which is `task`, no longer names this execution's claim. */
+  lose(task: StoredTask | undefined): void {
+    const isLost = task && task.state !== 'cancelled';
+    const message = isLost ? 'This worker no longer holds the lease on the task.' : 'The task was cancelled.';
+    this.stop(new MillraceError('CANCELLED', message));
+  }
+
   attemptEnded(given: Outcome | undefined): void {
     this.#phase = 'storingOutput';
+    this.#journal?.close();
+    this.#loans?.forEach((end) => end());
     const outcome = given && this.#withFlowFields(given);
     const outputJson = outcome?.kind === 'succeeded' ? outcome.outputJson : undefined;
     this.#outcome = outcome;
@@ -166,15 +216,62 @@ export class Execution implements AttemptHost, WorkerChange, LinkedListItem<Exec
     this.#callbacks.handlerEnded(this);
   }
 
+  suspend(): void {
+    this.#suspension = this.#attempt!.suspend();
+    if (this.#suspension) this.attemptEnded(undefined);
+  }
+
+  beginStay(): () => void {
+    const restartTimeout = this.#attempt!.pauseTimeout();
+    // The stay is short, so the task's own type may borrow the slot too.
+    const endLoan = this.lendSlot(this.known.type);
+    return () => {
+      restartTimeout();
+      endLoan();
+    };
+  }
+
+  lendSlot(awaitedType: string): () => void {
+    const endWait = this.isHandling ? this.#callbacks.lend(this, awaitedType) : undefined;
+    const loans = (this.#loans ??= new Set());
+    const end = (): void => void (loans.delete(end) && endWait?.());
+    loans.add(end);
+    return end;
+  }
+
+  wentOn(ms: number): void {
+    this.#parts.resumeEarly(this.known, ms);
+  }
+
+  journalFailed(failure: JournalFailure): void {
+    if ('lost' in failure) return this.lose(failure.lost);
+    const { error } = failure;
+    const message = `Its steps could not be stored or read. ${messageOf(error)}`;
+    this.#attempt!.fail(withoutRetry(new MillraceError('TASK_FAILED', message, { cause: error })));
+  }
+
+  submit(change: WorkerChange): void {
+    this.#parts.submit(change);
+  }
+
+  interimWritten(task: StoredTask | undefined): void {
+    const received = this.known.journal?.received ?? 0;
+    // An audit may have read a later record while the answer to the write was on its way.
+    if (isHeldBy(task, this.token) && (task.journal?.received ?? 0) >= received) this.known = task;
+    if (this.#phase === 'awaitingWrites') this.#submitOutcome();
+    else this.#journal?.proceed();
+  }
+
   /**
-   * Writes the outcome, provided that the record still names this claim. Without an outcome the task is queued again:
-   * it is handed back if its attempt was stopped, and unclaimed if its attempt never started.
+   * Writes the outcome, provided that the record still names this claim. Without an outcome or a suspension
+   * the task is queued again: it is handed back if its attempt was stopped, and unclaimed if its attempt never started.
    */
   apply(tx: Transaction, task: StoredTask): void {
     this.#wasHeld = isHeldBy(task, this.token);
     if (!this.#wasHeld) return;
-    const withNotes = this.#notes?.copyOnto(task) ?? task;
+    const withNotes = this.#notes?.notes.copyOnto(task) ?? task;
     if (this.#outcome) settleOrLeave(tx, withNotes, this.#outcome);
+    else if (this.#suspension) suspend(tx, withNotes, this.#suspension, this.journal.wakeAtFor(task, tx.now));
     else if (this.#attempt) handBack(tx, withNotes);
     else unclaim(tx, withNotes);
   }
@@ -204,15 +301,15 @@ export class Execution implements AttemptHost, WorkerChange, LinkedListItem<Exec
     const refused = this.#outcome;
     const failure = outcomeOfRefusal(refusal);
     return (
-      refused && {
+      (refused ?? this.#suspension) && {
         known: this.known,
         length: 0,
         apply: (tx, task) => {
           this.#wasHeld = isHeldBy(task, this.token);
-          if (this.#wasHeld) settle(tx, copyWith(task, { table: undefined }), failure);
+          if (this.#wasHeld) settle(tx, withOwnNotes(task, {}), failure);
         },
         recorded: (task) => {
-          if (refused.kind === 'succeeded' && task?.outputKey !== refused.outputKey)
+          if (refused?.kind === 'succeeded' && task?.outputKey !== refused.outputKey)
             this.#parts.outputs.discard(refused.outputKey);
           this.#outcome = failure;
           this.recorded(task);
@@ -244,13 +341,10 @@ export class Execution implements AttemptHost, WorkerChange, LinkedListItem<Exec
     this.#action = action || undefined;
   }
 
-  /**
-   * Submits the outcome. If notes are being written, the end of that write submits it instead, because two changes of
-   * one record that are under way at once would conflict.
-   */
+  /** Submits the outcome. If notes or steps are being written, the end of the last such write submits it instead. */
   #submitOutcome(): void {
-    this.#phase = 'recording';
-    if (this.#notesPhase !== 'writing') this.#parts.submit(this);
+    this.#phase = this.#notes?.isWriting || this.#journal?.isWriting ? 'awaitingWrites' : 'recording';
+    if (this.#phase === 'recording') this.#parts.submit(this);
   }
 
   /** Adds what the handler has set for its flow: the action and state to a success, the checkpoint to a retry. */
@@ -275,40 +369,6 @@ export class Execution implements AttemptHost, WorkerChange, LinkedListItem<Exec
   }
 
   #addNote(change: (notes: Notes) => void): void {
-    if (!this.isHandling) return;
-    this.#notes ??= new Notes(this.known);
-    change(this.#notes);
-    this.#hasNewNotes = true;
-    if (this.#notesPhase === 'idle') this.#writeNotes(this.#notes);
-  }
-
-  #writeNotes(notes: Notes): void {
-    let written = notes.saved;
-    const ended = (): void => {
-      this.#notesPhase = 'pausing';
-      if (this.#phase === 'recording') return this.#parts.submit(this);
-      setTimeout(() => {
-        if (this.#hasNewNotes && this.isHandling) this.#writeNotes(notes);
-        else this.#notesPhase = 'idle';
-      }, NOTES_PAUSE_MS).unref();
-    };
-    this.#notesPhase = 'writing';
-    this.#parts.submit({
-      known: this.known,
-      length: 0,
-      apply: (tx, task) => {
-        this.#hasNewNotes = false;
-        // The outcome carries every note, so this write is needless if the handler has ended in the meantime.
-        if (this.isHandling && isHeldBy(task, this.token)) written = notes.write(tx, task);
-      },
-      // Notes that the store refuses are skipped, so that the outcome does not wait for them.
-      substitute: () => ({ known: this.known, length: 0, apply: ignore, recorded: ended, failed: ended }),
-      recorded: (task) => {
-        if (isHeldBy(task, this.token)) this.known = task;
-        notes.saved = written;
-        ended();
-      },
-      failed: ended,
-    });
+    if (this.isHandling) (this.#notes ??= new NotesWriter(this)).add(change);
   }
 }

@@ -1,4 +1,4 @@
-import { ignore, isMillraceError, messageOf, MillraceError } from '../model/errors.js';
+import { ignore, isMillraceError, messageOf } from '../model/errors.js';
 import type { Engine } from '../queue/engine.js';
 import type { Subscription, TaskValues } from '../store/store.js';
 import { FOR_WORKERS } from '../store/topics.js';
@@ -9,6 +9,7 @@ import type { Invoke } from './attempt.js';
 import { BatchCall } from './batch-call.js';
 import { inCleanContext } from './clean-context.js';
 import { Execution, type ExecutionCallbacks, type ExecutionParts } from './execution.js';
+import type { SlotUser } from './slots.js';
 
 /**
  * How long an aborted handler that has not returned keeps its slot. Without a limit, a handler that ignores its
@@ -22,6 +23,7 @@ const AUDIT_MS = 1000;
 export interface ClaimContext {
   readonly token: string;
   readonly invoke: Invoke;
+  readonly consumer: SlotUser;
   /** Called for each slot that comes free. */
   freed(): void;
   /** Called for each task when the worker is done with it. */
@@ -31,7 +33,7 @@ export interface ClaimContext {
 /**
  * Starts and tracks a worker's executions, one for each claimed task. It also audits them: it reads their records,
  * and stops the handler of any task that was cancelled or that no longer names its claim. An audit follows the
- * store's notice of a cancellation, and runs periodically for handlers that take long.
+ * store's notice of a cancellation or of a new item in a task's inbox, and runs periodically for handlers that take long.
  */
 export class Executions {
   /**
@@ -77,6 +79,7 @@ export class Executions {
     const callbacks: ExecutionCallbacks = {
       token: claimed.token,
       invoke: claimed.invoke,
+      lend: (execution, type) => parts.lend(claimed.consumer, execution, type),
       handlerEnded: ({ lingering }) => this.#freeSlot(claimed, lingering, parts.clock),
       done: (execution, error) => this.#remove(execution, error, claimed),
     };
@@ -92,6 +95,7 @@ export class Executions {
       const callbacks: ExecutionCallbacks = {
         token: claimed.token,
         invoke: (context) => call.join(position, context),
+        lend: (_execution, type) => parts.lend(claimed.consumer, call, type),
         handlerEnded: (execution) => {
           call.leave(position);
           lingering ??= execution.lingering;
@@ -150,12 +154,8 @@ export class Executions {
       executions.forEach((execution, index) => {
         const task = found[index]?.task;
         // A record keeps its claim's token in the field `pack`.
-        if (task?.pack === execution.token) return;
-        const isLost = task && task.state !== 'cancelled';
-        const message = isLost
-          ? 'This worker no longer holds the lease on the task.'
-          : 'The task was cancelled.';
-        execution.stop(new MillraceError('CANCELLED', message));
+        if (task?.pack === execution.token) execution.refresh(task);
+        else execution.lose(task);
       });
     }, ignore);
   }

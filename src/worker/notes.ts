@@ -1,11 +1,11 @@
 import type { JsonText } from '../model/json.js';
 import { MAX_LISTED_CHILDREN, MAX_LOG_LINES } from '../model/limits.js';
 import type { LogLine } from '../model/record.js';
-import { addNotes, newNotesTable, setProgress } from '../queue/notes.js';
+import { addNotes, newNotesTable, setProgress, withOwnNotes } from '../queue/notes.js';
 import { save } from '../queue/save-task.js';
 import type { Transaction } from '../queue/transaction.js';
 import type { StoredTask } from '../store/store.js';
-import { copyWith, copyOf } from '../store/task-copy.js';
+import { copyOf } from '../store/task-copy.js';
 
 /** How much of the notes the store has: the latest progress, and the total numbers of log lines and children. */
 export interface SavedNotes {
@@ -74,8 +74,7 @@ export class Notes {
 
   /** Returns a copy of the record that holds all the notes itself. It is used when the attempt ends. */
   copyOnto(task: StoredTask): StoredTask {
-    return copyWith(task, {
-      table: undefined,
+    return withOwnNotes(task, {
       progressJson: this.#progressJson,
       logs: this.#logs.length > 0 ? this.#logs.slice() : undefined,
       children: this.#children.size > 0 ? Array.from(this.#children) : undefined,

@@ -12,6 +12,10 @@ export interface WorkerChange {
   readonly known: StoredTask;
   /** The length in characters of the output that the change writes. It limits the size of the commit. */
   readonly length: number;
+  /** Whether the handler goes on running, so that further changes of the record follow. */
+  readonly isInterim?: boolean;
+  /** Whether the handler is waiting for the commit, so that it must not be put off to gather more changes. */
+  readonly isAwaited?: boolean;
   /** Writes the change. It runs again whenever the transaction is repeated, and is skipped if the record is gone. */
   apply(tx: Transaction, task: StoredTask): void;
   /**
@@ -29,10 +33,10 @@ export interface WorkerChange {
 export class PendingChanges {
   #waiting: WorkerChange[] = [];
   /**
-   * The ids of the flow runs that commits under way will write. The outcome of a node's task also writes its run's
-   * record, so a second commit for the same run would only conflict.
+   * The ids of the records that commits under way will write, and that other changes may write too (see `sharedIdOf`).
+   * A second commit for the same record would only conflict.
    */
-  readonly #lockedRuns = new Set<string>();
+  readonly #locked = new Set<string>();
 
   get size(): number {
     return this.#waiting.length;
@@ -52,7 +56,7 @@ export class PendingChanges {
     let length = 0;
     for (const change of this.#waiting) {
       const fits = taken.length === 0 || (taken.length < max && length + change.length <= MAX_COMMIT_LENGTH);
-      if (fits && !(this.#lockedRuns.size > 0 && this.#lockedRuns.has(runIdOf(change) ?? ''))) {
+      if (fits && !(this.#locked.size > 0 && this.#locked.has(sharedIdOf(change) ?? ''))) {
         taken.push(change);
         length += change.length;
       } else {
@@ -60,19 +64,22 @@ export class PendingChanges {
       }
     }
     this.#waiting = remaining;
-    for (const change of taken) if (runIdOf(change) !== undefined) this.#lockedRuns.add(runIdOf(change)!);
+    for (const change of taken) if (sharedIdOf(change) !== undefined) this.#locked.add(sharedIdOf(change)!);
     return taken;
   }
 
   finished(changes: readonly WorkerChange[]): void {
-    if (this.#lockedRuns.size > 0)
-      for (const change of changes) this.#lockedRuns.delete(runIdOf(change) ?? '');
+    if (this.#locked.size > 0) for (const change of changes) this.#locked.delete(sharedIdOf(change) ?? '');
   }
 }
 
-/** Returns the id of the flow run that the change's task belongs to, if it is the task of a node. */
-function runIdOf({ known }: WorkerChange): string | undefined {
-  return known.job === undefined ? undefined : known.parent;
+/**
+ * Returns the id of a record that the change writes and that other changes may write too. That is the task's own while
+ * its handler runs. An outcome also writes the run of a node's task, or the parent of a child of `ctx.run`.
+ */
+function sharedIdOf({ known, isInterim }: WorkerChange): string | undefined {
+  if (isInterim) return known.id;
+  return known.job === undefined ? known.waiters?.[0]?.id : known.parent;
 }
 
 /** Applies the changes in a transaction. The records are read only if the transaction does not accept guesses. */

@@ -1,16 +1,35 @@
 /** One task type's use of the worker's slots. A slot runs one task, or one batch. */
 export interface SlotUser {
+  readonly type: string;
   /** The number of slots that the type holds, for running handlers and for claims that are under way. */
   held: number;
   /** Whether each slot also takes a thread. A task that was claimed without one would use up its timeout waiting. */
   readonly needsThread: boolean;
 }
 
-/** Counts a worker's free slots and threads, and shares them among the task types that have work. */
+/** The most slots that are lent at once. Each stands for a handler that stays in memory. */
+const MAX_LOANS = 10_000;
+const MAX_THREAD_LOANS = 64;
+
+/**
+ * Counts a worker's free slots and threads, and shares them among the task types that have work.
+ *
+ * A handler that waits for a child *lends* its slot. Otherwise enough parents would leave no slot for their children.
+ * A type that is lending does not borrow, or the worker would take ever more parents while their children run
+ * elsewhere. The exception is a type that is itself being waited for. A lender goes on as soon as its wait is over, so
+ * the number of free slots can be negative for a while.
+ */
 export class Slots {
   readonly size: number;
   #free: number;
   #freeThreads: number;
+  /** For each lent slot, the number of its handlers' waits. */
+  readonly #loans = new Map<object, number>();
+  /** For each type, the number of waits in which its handlers are lending. */
+  readonly #lendingTypes = new Map<string, number>();
+  /** For each type, the number of waits for its tasks. */
+  readonly #awaitedTypes = new Map<string, number>();
+  #lentThreads = 0;
   /** The index of the user that wins the next tie in `share`. */
   #turn = 0;
 
@@ -24,6 +43,28 @@ export class Slots {
     return this.#free;
   }
 
+  get lentThreads(): number {
+    return this.#lentThreads;
+  }
+
+  /**
+   * Lends a slot of `user` while its handler waits for a task of `awaitedType`. `slot` is any object that stands for the
+   * slot. Returns the function that ends the wait, which must be called once, or undefined if no more can be lent.
+   */
+  lend(user: SlotUser, slot: object, awaitedType: string): (() => void) | undefined {
+    const isFull = user.needsThread ? this.#lentThreads >= MAX_THREAD_LOANS : this.#loans.size >= MAX_LOANS;
+    if (isFull && !this.#loans.has(slot)) return undefined;
+    const count = (waits: number): void => {
+      const loansBefore = this.#loans.size;
+      addTo(this.#loans, slot, waits);
+      addTo(this.#lendingTypes, user.type, waits);
+      addTo(this.#awaitedTypes, awaitedType, waits);
+      if (user.needsThread) this.#lentThreads += this.#loans.size - loansBefore;
+    };
+    count(1);
+    return () => count(-1);
+  }
+
   take(user: SlotUser, count: number): void {
     user.held += count;
     this.#free -= count;
@@ -35,7 +76,11 @@ export class Slots {
   }
 
   freeFor(user: SlotUser): number {
-    return user.needsThread ? Math.min(this.#free, this.#freeThreads) : this.#free;
+    const { type, needsThread } = user;
+    const mayBorrow = this.#loans.size > 0 && (!this.#lendingTypes.has(type) || this.#awaitedTypes.has(type));
+    const slots = this.#free + (mayBorrow ? this.#loans.size : 0);
+    const threads = needsThread ? this.#freeThreads + (mayBorrow ? this.#lentThreads : 0) : Infinity;
+    return Math.max(0, Math.min(slots, threads));
   }
 
   /**
@@ -64,4 +109,11 @@ export class Slots {
     }
     return shares;
   }
+}
+
+/** Adds to a count, and deletes it when it reaches zero. */
+function addTo<Key>(counts: Map<Key, number>, key: Key, amount: number): void {
+  const count = (counts.get(key) ?? 0) + amount;
+  if (count === 0) counts.delete(key);
+  else counts.set(key, count);
 }

@@ -9,6 +9,7 @@ import type { TaskDefinition } from '../model/task.js';
 import type { Engine } from '../queue/engine.js';
 import type { StoredTask } from '../store/store.js';
 import { endsWithin } from '../util/async.js';
+import { throttledWarning } from '../util/logger.js';
 import type { Invoke, Supervise } from './attempt.js';
 import { addProbe } from './claiming.js';
 import { Dispatcher } from './dispatcher.js';
@@ -22,8 +23,13 @@ import type { HandlerRegistry } from './registry.js';
 import { RejectedInputTasks } from './rejected-input-tasks.js';
 import { Retrier } from './retry-until-available.js';
 import { Slots } from './slots.js';
+import { resumeEarly, WENT_ON_ADVICE } from './steps/resume-early.js';
 import { ThreadPool } from './threads/pool.js';
 import { TypeConsumer } from './type-consumer.js';
+
+const TOO_MANY_LOANS =
+  'Too many handlers are waiting for their children in memory, so no more slots are lent, and children may not start. ' +
+  'Wait for children with ctx.run.';
 
 export interface WorkerSettings {
   readonly concurrency: number;
@@ -72,7 +78,7 @@ export class NativeWorker {
     registry: HandlerRegistry,
     events: WorkerEvents,
   ) {
-    const { clock, logger, outputs } = engine.options;
+    const { store, clock, logger, outputs } = engine.options;
     const { concurrency, maxValueBytes } = settings;
     const draining = this.#draining.signal;
     setMaxListeners(0, draining, this.#closed.signal);
@@ -83,10 +89,10 @@ export class NativeWorker {
     const retry = this.#retrier.run;
     const executions = new Executions(engine);
     this.#executions = executions;
-    this.#threads = new ThreadPool(settings.threads, backend, maxValueBytes, logger);
+    this.#threads = new ThreadPool(settings.threads, backend, maxValueBytes, logger, () => slots.lentThreads);
     this.#presence = new Presence(engine, { concurrency, running: () => executions.handling });
     const workerId = this.#presence.id;
-    const slots = new Slots(concurrency, this.#threads.size);
+    const slots: Slots = new Slots(concurrency, this.#threads.size);
     const lease = new LeaseKeeper(engine, { workerId, acquired: () => dispatcher.schedule() });
     this.#lease = lease;
     const foundSuspects = (consumer: TypeConsumer, ids: readonly string[]): void =>
@@ -111,8 +117,22 @@ export class NativeWorker {
     this.#quarantine = new Quarantine({ engine, dispatcher, slots, draining, retry });
     // Handlers use the engine's backend and not the public queue, so that they can still push during a shutdown.
     const access = { backend: () => backend, maxValueBytes };
+    const warn = throttledWarning(logger);
     this.#commonParts = {
       submit: (change) => dispatcher.submit(change),
+      lend(user, slot, awaitedType) {
+        const end = slots.lend(user, slot, awaitedType);
+        if (end) dispatcher.schedule();
+        else warn('loans', { type: user.type }, TOO_MANY_LOANS);
+        return end;
+      },
+      resumeEarly(task, ms) {
+        const { id, type } = task;
+        if (draining.aborted && !store.isReady()) return;
+        warn(`went on ${type}`, { id, type }, `The handler of task ${type} (${id}) ${WENT_ON_ADVICE}`);
+        retry(() => engine.transactions.run((tx) => resumeEarly(tx, task, ms))).catch(ignore);
+      },
+      journals: { store, backend, clock, maxValueBytes, retry, mayStay: !settings.supervise },
       pusher: new Pusher({ ...access, definition: (type) => registry.get(type) }),
       kv: keyValueStore(access),
       isDraining: () => draining.aborted,

@@ -68,7 +68,8 @@ export class ActivityMetrics {
       if (after && after.state !== before?.state) this.#countStateChange(before, after);
     }
     for (const { task } of claims.flatMap((claim) => claim.tasks))
-      this.#waitTime.observe({ type: this.#typeLabel(task) }, msWaitedForClaim(task) / 1000);
+      if (!task.suspension)
+        this.#waitTime.observe({ type: this.#typeLabel(task) }, msWaitedForClaim(task) / 1000);
   };
 
   #countStateChange(before: StoredTask | undefined, after: StoredTask): void {
@@ -77,7 +78,8 @@ export class ActivityMetrics {
     const attempt = after.run ? undefined : after.history?.at(-1);
     if (!before || !attempt) return;
     const type = this.#typeLabel(after);
-    if (before.state !== 'running') return;
+    // An attempt that is suspended has not ended, and it can be cancelled while no worker holds it.
+    if (after.suspension || (before.state !== 'running' && !before.suspension)) return;
     const outcome = attempt.error ? (OUTCOME_BY_CODE[attempt.error.code] ?? 'failed') : 'succeeded';
     this.#attempts.inc({ type, outcome });
     if (after.redeliveries !== before.redeliveries) this.#redeliveries.inc({ type });

@@ -1,15 +1,16 @@
 import { availableParallelism } from 'node:os';
-import { MessageChannel, receiveMessageOnPort } from 'node:worker_threads';
 import type { Backend } from '../../model/backend.js';
 import { closedError } from '../../model/errors.js';
 import { reviveThrown } from '../../model/failure.js';
 import { decodeJson, type JsonText } from '../../model/json.js';
 import type { ThrownError } from '../../model/record.js';
-import { answerOf, unwrapAnswer } from '../../modules/thread-answer.js';
-import { Notifier } from '../../util/async.js';
+import { onSuspend } from '../../model/steps.js';
+import { unwrapAnswer } from '../../modules/thread-answer.js';
+import { endsWithin, Notifier } from '../../util/async.js';
 import type { Logger } from '../../util/logger.js';
 import { HandlerContext } from '../context.js';
-import type { ContextMessage, TaskLabel } from './protocol.js';
+import { ContextServer } from './context-server.js';
+import type { TaskLabel } from './protocol.js';
 import { PoolThread, type ThreadTaskEnd, type ThreadPhase } from './thread.js';
 
 /**
@@ -17,6 +18,8 @@ import { PoolThread, type ThreadTaskEnd, type ThreadPhase } from './thread.js';
  * them as its size, or this many if that is more.
  */
 const MIN_LINGERING = 4;
+/** How long a thread has to drop a handler that was suspended. After that it counts as blocked, and is ended. */
+const SUSPEND_TIMEOUT_MS = 5000;
 
 /**
  * Runs the handlers of thread tasks on worker threads, which it starts as they are needed. Aborting a task's signal
@@ -27,6 +30,8 @@ export class ThreadPool {
   readonly #backend: Backend;
   readonly #maxValueBytes: number;
   readonly #logger: Logger;
+  /** Returns the number of threads whose handlers wait for a child. They do not count towards the size. */
+  readonly #lent: () => number;
   /** The threads, oldest first. A thread stays in the set until it has exited. */
   readonly #threads = new Set<PoolThread>();
   readonly #changes = new Notifier();
@@ -34,7 +39,14 @@ export class ThreadPool {
   readonly #warned = new Set<string>();
   #isClosed = false;
 
-  constructor(size: number | undefined, backend: Backend, maxValueBytes: number, logger: Logger) {
+  constructor(
+    size: number | undefined,
+    backend: Backend,
+    maxValueBytes: number,
+    logger: Logger,
+    lent: () => number,
+  ) {
+    this.#lent = lent;
     this.size = size ?? availableParallelism();
     this.#backend = backend;
     this.#maxValueBytes = maxValueBytes;
@@ -53,6 +65,8 @@ export class ThreadPool {
         thread = this.#take(context.signal, needsNew);
       }
       const end = await this.#runOn(thread, module, context, inputJson);
+      // The middleware around a suspended handler must not go on, so this never settles.
+      if (!end) return new Promise(() => {});
       if ('answer' in end) return decodeJson(unwrapAnswer(end.answer));
     }
   }
@@ -76,7 +90,7 @@ export class ThreadPool {
     if (this.#isClosed) throw closedError();
     const [idle] = this.#threadsIn('idle');
     if (idle && !needsNew) return idle;
-    if (this.#threadsIn('running').length >= this.size) return undefined;
+    if (this.#threadsIn('running').length >= this.size + this.#lent()) return undefined;
     if (!needsNew && this.#threadsIn('finishing').length > 0) return undefined;
     const thread = new PoolThread({
       changed: () => this.#onPhaseChange(),
@@ -88,42 +102,40 @@ export class ThreadPool {
     return thread;
   }
 
-  /** Runs the task on one thread, and meanwhile serves the calls that its context sends to the main thread. */
+  /** Runs the task on one thread. It resolves with undefined if the handler was suspended. */
   async #runOn(
     thread: PoolThread,
     module: string,
     context: HandlerContext,
     inputJson: JsonText,
-  ): Promise<ThreadTaskEnd> {
-    const { port1: port, port2: threadPort } = new MessageChannel();
-    const host = HandlerContext.hostOf(context);
-    const onMessage = (message: ContextMessage): void => {
-      if (message.kind !== 'call') return host[message.kind](message.text);
-      const method = this.#backend[message.method] as (...args: unknown[]) => Promise<unknown>;
-      void answerOf(() => method(...message.args)).then((answer) =>
-        port.postMessage([message.serial, answer]),
-      );
-    };
-    port.on('message', onMessage);
+  ): Promise<ThreadTaskEnd | undefined> {
+    const server = new ContextServer(HandlerContext.hostOf(context), this.#backend);
     const { signal } = context;
     const abort = (): void => thread.end(signal.reason);
     signal.addEventListener('abort', abort);
     const identity = HandlerContext.identityOf(context);
+    const running = thread.run({
+      module,
+      identity,
+      inputJson,
+      maxValueBytes: this.#maxValueBytes,
+      ...server.open(),
+    });
+    let isSuspended = false;
+    onSuspend(context, () => {
+      isSuspended = true;
+      server.suspend();
+      void endsWithin(running, SUSPEND_TIMEOUT_MS).then((hasEnded) => hasEnded || thread.end());
+    });
     try {
-      return await thread.run({
-        module,
-        identity,
-        inputJson,
-        maxValueBytes: this.#maxValueBytes,
-        port: threadPort,
-      });
+      const end = await running;
+      return isSuspended ? undefined : end;
+    } catch (error) {
+      if (isSuspended) return undefined;
+      throw error;
     } finally {
       signal.removeEventListener('abort', abort);
-      // The task's answer travels on another port, and can overtake the context's last messages.
-      for (let late = receiveMessageOnPort(port); late; late = receiveMessageOnPort(port)) {
-        onMessage(late.message as ContextMessage);
-      }
-      port.close();
+      server.close();
     }
   }
 

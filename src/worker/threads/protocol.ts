@@ -6,6 +6,7 @@ import type { JsonText } from '../../model/json.js';
 import type { ThrownError } from '../../model/record.js';
 import type { ThreadAnswer } from '../../modules/thread-answer.js';
 import type { ContextIdentity } from '../context.js';
+import type { KnownStep, Replay, StepEvent, StepRequest } from '../steps/protocol.js';
 
 /** The message that asks a thread to run one task. */
 export interface ThreadTask {
@@ -14,6 +15,9 @@ export interface ThreadTask {
   readonly identity: ContextIdentity;
   readonly inputJson: JsonText;
   readonly maxValueBytes: number;
+  /** The task's durable steps so far. */
+  readonly steps: readonly KnownStep[];
+  readonly replay: Replay | undefined;
   /** The port on which the task's context sends its `ContextMessage`s and receives the replies. */
   readonly port: MessagePort;
 }
@@ -63,9 +67,18 @@ export const CONTEXT_METHODS = [
 export type ContextMethod = (typeof CONTEXT_METHODS)[number];
 
 /**
- * What a task's context sends to the main thread. A `call` is answered with the pair of its `serial` and a
- * `ThreadAnswer`. The other kinds get no reply.
+ * What a task's context sends to the main thread. A `call` gets an `answer`, and a `lend` is followed by a
+ * `reclaim` with the same `serial`.
  */
 export type ContextMessage =
   | { kind: 'progress' | 'log' | 'child' | 'route'; text: string }
-  | { kind: 'call'; serial: number; method: ContextMethod; args: unknown[] };
+  | { kind: 'call'; serial: number; method: ContextMethod; args: unknown[] }
+  | { kind: 'lend'; serial: number; awaitedType: string }
+  | { kind: 'reclaim'; serial: number }
+  | { kind: 'step'; request: StepRequest };
+
+/** What the main thread sends to a task's context. After `suspended` the thread drops the handler and answers. */
+export type ContextReply =
+  | { kind: 'answer'; serial: number; answer: ThreadAnswer<unknown> }
+  | { kind: 'step'; event: StepEvent }
+  | { kind: 'suspended' };
