@@ -29,6 +29,7 @@ export type {
   WorkerInfo,
 } from './model/record.js';
 export type { ScheduleOptions, ScheduleRecord } from './model/schedule.js';
+export type { DurableStepOptions, StepRecord, WaitForOptions } from './model/steps.js';
 export type { InputOf, OutputOf, Task } from './model/task.js';
 export type { ResultsStore } from './queue/outputs.js';
 export type { Store } from './store/contract.js';

@@ -56,6 +56,7 @@ export interface Task {
   version?: number;
   paused?: boolean;
   nodesJson: string;
+  stepsJson: string;
 }
 
 export interface TaskError {

@@ -88,13 +88,14 @@ export function fromPushRequest({
 }
 
 export function toTask(record: RawRecord): wire.Task {
-  const { outputJson = '', progressJson = '', metadata, nodes, ...rest } = record;
+  const { outputJson = '', progressJson = '', metadata, nodes, steps, ...rest } = record;
   return {
     ...rest,
     outputJson,
     progressJson,
     metadata: toMetadataEntries(metadata),
     nodesJson: nodes ? JSON.stringify(nodes) : '',
+    stepsJson: steps ? JSON.stringify(steps) : '',
   };
 }
 
@@ -124,6 +125,7 @@ export function fromTask(task: wire.Task): RawRecord {
     version: task.version,
     paused: task.paused,
     nodes: decodeJson(task.nodesJson) as RawRecord['nodes'],
+    steps: decodeJson(task.stepsJson) as RawRecord['steps'],
   };
 }
 

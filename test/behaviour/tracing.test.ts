@@ -27,6 +27,33 @@ function inRequest(work: () => Promise<unknown>) {
 }
 
 inEveryMode((open) => {
+  test('each durable step is one span, also across a resume', async () => {
+    const durable = task({
+      name: 'durable',
+      async run(_, ctx) {
+        await ctx.step('load', () => tracer.startSpan('query').end());
+        await ctx.sleep('nap', 50);
+        await ctx.step('fail', () => Promise.reject(new Error('no'))).catch(() => {});
+        return ctx.run(echo, 1);
+      },
+    });
+    const { queue } = await open({ tasks: [durable, echo] });
+    await queue.run(durable);
+    const attempt = 'push durable > process durable';
+    const within = lineages().filter((lineage) => lineage.startsWith(`${attempt} > `));
+    expect(within.map((lineage) => lineage.slice(attempt.length + 3))).toEqual([
+      'push echo',
+      'push echo > process echo',
+      'run echo',
+      'sleep nap',
+      'step fail',
+      'step load',
+      'step load > query',
+    ]);
+    const failed = exporter.getFinishedSpans().filter(({ status }) => status.code === SpanStatusCode.ERROR);
+    expect(failed.map(({ name }) => name)).toEqual(['step fail']);
+  });
+
   test("the producer's trace reaches each attempt, the handler's own spans and its children", async () => {
     const outer = task({
       name: 'outer',

@@ -58,7 +58,7 @@ export class PlainWorkWatch {
           owners.set(promise, current);
           if (!parent && !(promise instanceof StepPromise)) current.#pending.add(promise);
         },
-        before: (promise) => void (current = owners.get(promise) ?? resumed),
+        before: (promise) => void (current = resumed ?? owners.get(promise)),
         after: () => void (current = resumed),
         settled(promise) {
           const watch = owners.get(promise);
