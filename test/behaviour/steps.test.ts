@@ -33,7 +33,7 @@ inEveryMode((open) => {
         if (failures-- > 0) throw new Error('again');
         return [
           first,
-          nothing,
+          typeof nothing,
           await ctx.step(
             'two',
             count('two', () => 2),
