@@ -1,9 +1,9 @@
 // Node spends about 2 ms on each module that it loads. So the build replaces each module that must load quickly
 // with a bundle of that module and the code that it imports statically. A module that is imported on demand stays
 // a file of its own, and is still loaded only when it is needed.
-import { readFileSync } from 'node:fs';
-import { dirname, relative, resolve } from 'node:path';
+import { dirname, resolve } from 'node:path';
 import { build } from 'esbuild';
+import { keepOwnUrls, specifierOf } from './own-urls.js';
 
 /**
  * Modules of the command that are both bundled and shared. Nearly every module of the command imports basics.js,
@@ -21,28 +21,24 @@ const SHARED = ['dist/src/model/errors.js', ...COMMAND_COMMON];
 
 /** An esbuild plugin that leaves shared and on-demand modules out of a bundle that will be written to `folder`. */
 function keepApart(folder) {
-  const specifierOf = (file) => `./${relative(folder, file).replaceAll('\\', '/')}`;
   return {
     name: 'keep-apart',
     setup(bundler) {
       bundler.onResolve({ filter: /^\./ }, ({ path, resolveDir, kind }) => {
         const file = resolve(resolveDir, path);
         if (kind === 'dynamic-import' || SHARED.some((shared) => resolve(shared) === file)) {
-          return { path: specifierOf(file), external: true };
+          return { path: specifierOf(folder, file), external: true };
         }
         // esbuild would keep the top-level statements of every re-exported module, even of one that is not used.
         return resolveDir === resolve('dist/src/for-cli') ? { path: file, sideEffects: false } : undefined;
-      });
-      // Some modules find files relative to `import.meta.url`, so it must keep its value inside a bundle.
-      bundler.onLoad({ filter: /\.js$/ }, ({ path }) => {
-        const ownUrl = `new URL(${JSON.stringify(specifierOf(path))}, import.meta.url).href`;
-        return { contents: readFileSync(path, 'utf8').replaceAll('import.meta.url', ownUrl) };
       });
     },
   };
 }
 
 async function replaceWithBundle(entry) {
+  const folder = dirname(entry);
+  const urlOf = (path) => `new URL(${JSON.stringify(specifierOf(folder, path))}, import.meta.url).href`;
   await build({
     entryPoints: [entry],
     outfile: entry,
@@ -52,7 +48,7 @@ async function replaceWithBundle(entry) {
     platform: 'node',
     format: 'esm',
     tsconfigRaw: {},
-    plugins: [keepApart(dirname(entry))],
+    plugins: [keepApart(folder), keepOwnUrls(urlOf)],
   });
 }
 

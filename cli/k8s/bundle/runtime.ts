@@ -15,6 +15,8 @@ import {
 const ROOT = fileURLToPath(new URL('../../../../', import.meta.url));
 const INSTALLED_AT = 'node_modules/millrace';
 const CODE_FOLDERS = ['dist/src', 'dist/cli'];
+/** A pod's Node can `require` an ES module, so the bundle does without the CommonJS build. */
+const COMMONJS_FOLDER = 'dist/cjs';
 /** The folder for shared chunks. It is under dist/src, so that logs leave their frames out of a handler's stack. */
 const CHUNKS = 'dist/src/chunks';
 /** The files that Node loads by their path and not through an import. Each must stay at that path in the bundle. */
@@ -41,7 +43,13 @@ interface PackageJson {
 /** Returns the files of the running copy of Millrace and its dependencies, as one package that needs no other. */
 export async function bundleRuntime(): Promise<BundleFiles> {
   const manifest = JSON.parse(await readFile(join(ROOT, 'package.json'), 'utf8')) as PackageJson;
-  const { name, version, type, exports } = manifest;
+  const { name, version, type } = manifest;
+  const exports = Object.fromEntries(
+    Object.entries(manifest.exports).map(([subpath, entry]) => [
+      subpath,
+      typeof entry === 'string' ? entry : entry.default,
+    ]),
+  );
   const files: BundleFiles = new Map([
     ['package.json', Buffer.from(JSON.stringify({ name, version, type, exports }))],
     ...(await bundleCode(manifest)),
@@ -110,7 +118,8 @@ function isOwnCode(path: string): boolean {
 /** Returns the files of the shipped folders of dist/ that are not bundled, such as the dashboard. */
 async function staticFiles({ files: shipped }: PackageJson): Promise<BundleFiles> {
   const files: BundleFiles = new Map();
-  for (const folder of shipped.filter((path) => path.startsWith('dist/') && !CODE_FOLDERS.includes(path))) {
+  const code = [...CODE_FOLDERS, COMMONJS_FOLDER];
+  for (const folder of shipped.filter((path) => path.startsWith('dist/') && !code.includes(path))) {
     for (const entry of await readdir(join(ROOT, folder), { recursive: true, withFileTypes: true })) {
       const path = join(entry.parentPath, entry.name);
       if (entry.isFile()) files.set(pathWithin(ROOT, path), await readFile(path));
