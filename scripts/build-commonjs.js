@@ -5,22 +5,19 @@ import { mkdirSync, writeFileSync } from 'node:fs';
 import { dirname } from 'node:path';
 import { build } from 'esbuild';
 import { ENTRIES } from './entries.js';
-import { licensesOf } from './licenses.js';
 import { keepOwnUrls, specifierOf } from './own-urls.js';
 
 const FOLDER = 'dist/cjs';
 const BUNDLE = `${FOLDER}/library.js`;
-/** The dependencies that are published only as ES modules. They go into the bundle, because `require` may refuse them. */
-const ESM_ONLY = ['tinyqueue'];
 
-const leaveOutPackages = {
-  name: 'leave-out-packages',
-  setup(bundler) {
-    bundler.onResolve({ filter: /^[^.]/ }, ({ path }) =>
-      ESM_ONLY.includes(path) ? undefined : { external: true },
-    );
-  },
-};
+/**
+ * The code at the top of the bundle. Jest's fake timers replace a test file's globals, which would stop the queue in the
+ * middle of every call. So the bundle takes these from Node's main context, where they stay real.
+ */
+const PRELUDE = `'use strict';
+const __real = require('node:vm').runInThisContext('globalThis');
+const { setTimeout, clearTimeout, setInterval, clearInterval, setImmediate, clearImmediate } = __real;
+const { queueMicrotask, performance } = __real;`;
 
 /** Returns code for the URL of an ES module. */
 function urlOf(path) {
@@ -30,21 +27,21 @@ function urlOf(path) {
 
 export async function buildCommonJs() {
   const loaders = ENTRIES.map(({ subpath, esm }) => `'${subpath}': () => require('${esm.default}')`);
-  const { metafile } = await build({
+  await build({
     stdin: { contents: `module.exports = { ${loaders.join()} };`, resolveDir: '.' },
     outfile: BUNDLE,
     bundle: true,
+    packages: 'external',
     platform: 'node',
     format: 'cjs',
-    banner: { js: `'use strict';` },
+    banner: { js: PRELUDE },
+    define: { 'process.nextTick': '__real.process.nextTick' },
     // Jest's loader refuses `import()`.
     supported: { 'dynamic-import': false },
     logOverride: { 'empty-import-meta': 'error' },
     tsconfigRaw: {},
-    metafile: true,
-    plugins: [leaveOutPackages, keepOwnUrls(urlOf)],
+    plugins: [keepOwnUrls(urlOf)],
   });
-  writeFileSync(`${FOLDER}/licenses.txt`, licensesOf(metafile));
   writeFileSync(`${FOLDER}/package.json`, '{ "type": "commonjs" }\n');
   for (const { subpath, commonjs } of ENTRIES) {
     const folder = dirname(commonjs.default);

@@ -5,6 +5,8 @@ import { createRequire } from 'node:module';
 import { fileURLToPath } from 'node:url';
 import { buildCommonJs } from './build-commonjs.js';
 import { buildDashboard } from './build-dashboard.js';
+import { bundleKubernetesClient } from './bundle-kubernetes-client.js';
+import { copyPackages } from './copy-packages.js';
 import { joinEntries } from './join-entries.js';
 import { placeDeclarations } from './place-declarations.js';
 
@@ -17,7 +19,8 @@ execFileSync(process.execPath, [compiler, '--noCheck', '--declarationDir', DECLA
   stdio: ['ignore', 2, 2],
 });
 placeDeclarations(DECLARATIONS);
+await copyPackages();
 // The CommonJS build reads the modules that `joinEntries` then replaces.
-await Promise.all([buildCommonJs().then(joinEntries), buildDashboard()]);
+await Promise.all([buildCommonJs().then(joinEntries), bundleKubernetesClient(), buildDashboard()]);
 chmodSync('dist/cli/main.js', 0o755);
 writeFileSync('dist/.built', '');

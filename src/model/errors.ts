@@ -1,4 +1,5 @@
 import { types } from 'node:util';
+import { shareAcrossCopies } from '../util/shared-class.js';
 
 export const ERROR_CODES = [
   'INVALID_INPUT',
@@ -59,6 +60,7 @@ export class MillraceError extends Error {
     if (options.taskId !== undefined) this.taskId = options.taskId;
   }
 }
+shareAcrossCopies(MillraceError, 'millrace.MillraceError');
 
 /**
  * Says that the store refuses one particular request, for example because it is too large. Sending the request again
@@ -66,7 +68,10 @@ export class MillraceError extends Error {
  */
 export class RefusedRequest extends MillraceError {}
 
-/** Tests whether a value is an `Error`. Unlike a bare `instanceof`, it does not throw for a revoked proxy. */
+/**
+ * Tests whether a value is an `Error`. Unlike a bare `instanceof`, it does not throw for a revoked proxy, and it knows
+ * the errors of Node's own modules under Jest, which gives each test file another `Error` class.
+ */
 export function isError(value: unknown): value is Error {
   return types.isNativeError(value) || (!types.isProxy(value) && value instanceof Error);
 }
@@ -97,7 +102,7 @@ export function closedError(): MillraceError {
 }
 
 export function messageOf(error: unknown): string {
-  return error instanceof Error ? error.message : String(error);
+  return isError(error) ? error.message : String(error);
 }
 
 /** Does nothing. Pass it to `catch` for a failure that other code retries or recovers from. */

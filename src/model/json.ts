@@ -1,7 +1,7 @@
 // Turns inputs, outputs and other values of users into JSON text. Every value becomes JSON, in local mode too, so that
 // all modes behave alike. A value that `JSON.stringify` would silently garble or drop, such as a `Map` or NaN, is
 // refused with an error that gives its path.
-import { isDeepStrictEqual } from 'node:util';
+import { isDeepStrictEqual, types } from 'node:util';
 import { invalid, messageOf, MillraceError } from './errors.js';
 import { MAX_JSON_DEPTH } from './limits.js';
 
@@ -126,7 +126,7 @@ function findDefectInObject(
   const { toJSON } = value as { toJSON?: unknown };
   if (typeof toJSON !== 'function') return findDefectInFields(value, ancestors);
   if (Buffer.isBuffer(value)) return notJson('a Buffer', 'Send it as a base64 string.');
-  if (value instanceof Date && Number.isNaN(value.getTime())) return notJson('an invalid Date', 'Use null.');
+  if (types.isDate(value) && Number.isNaN(value.getTime())) return notJson('an invalid Date', 'Use null.');
   const replaced: unknown = toJSON.call(value, String(key));
   return typeof replaced === 'object' && replaced !== null
     ? findDefectInFields(replaced, ancestors)

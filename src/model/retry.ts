@@ -1,5 +1,6 @@
 // The options for retrying a task, the wait that follows from them, and the two errors with which a handler steers its
 // own retries.
+import { shareAcrossCopies } from '../util/shared-class.js';
 import { checkInteger, checkKeys, checkNumber, optional } from './checks.js';
 import { formatDuration, MAX_DURATION_MS, parseDuration, type Duration } from './duration.js';
 
@@ -54,6 +55,7 @@ export class NonRetryableError extends Error {
   override readonly name: string = 'NonRetryableError';
   readonly retryAdvice: RetryAdvice = { retry: false };
 }
+shareAcrossCopies(NonRetryableError, 'millrace.NonRetryableError');
 
 /** Throw this from a handler to set the wait before the next attempt, as when a server has sent `Retry-After`. */
 export class RetryAfterError extends Error {
@@ -71,6 +73,7 @@ export class RetryAfterError extends Error {
     this.retryAdvice = { retry: true, after, spendAttempt: options.spendAttempt ?? true };
   }
 }
+shareAcrossCopies(RetryAfterError, 'millrace.RetryAfterError');
 
 /**
  * What a thrown error says about the next attempt, with `after` in milliseconds. It is plain data on the error, so that

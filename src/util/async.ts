@@ -1,4 +1,4 @@
-import { systemClock, type Clock } from './clock.js';
+import { realClock, type Clock } from './clock.js';
 
 /** A promise together with the functions that resolve and reject it. */
 export interface Deferred<T> {
@@ -26,7 +26,7 @@ export function sleep(ms: number, signal?: AbortSignal): Promise<void> {
       signal?.removeEventListener('abort', end);
       resolve();
     };
-    const cancelTimer = systemClock.after(ms, end);
+    const cancelTimer = realClock.after(ms, end);
     signal?.addEventListener('abort', end);
   });
 }
@@ -35,7 +35,7 @@ export function sleep(ms: number, signal?: AbortSignal): Promise<void> {
  * Waits at most `ms` for `work`. Resolves with true if `work` resolved or rejected in that time, and with false if it
  * is still pending. It never rejects, and it does not stop `work`.
  */
-export function endsWithin(work: Promise<unknown>, ms: number, clock: Clock = systemClock): Promise<boolean> {
+export function endsWithin(work: Promise<unknown>, ms: number, clock: Clock = realClock): Promise<boolean> {
   return new Promise((resolve) => {
     const cancelTimer = clock.after(ms, () => resolve(false));
     const ended = (): void => {

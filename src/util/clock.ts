@@ -23,20 +23,34 @@ export interface StoreClock extends Clock {
 // `setTimeout` fires at once when it is given more than this, which is just under 25 days.
 const LONGEST_TIMER_MS = 2 ** 31 - 1;
 
-/** The machine's own clock. It chains timers for a wait that is too long for a single one. */
+type Timers = Pick<typeof globalThis, 'setTimeout' | 'clearTimeout'>;
+
+/** Calls `callback` after `ms`, and returns a function that cancels that. It chains timers for a very long wait. */
+function startTimer({ setTimeout, clearTimeout }: Timers, ms: number, callback: () => void): () => void {
+  let timer: NodeJS.Timeout;
+  const wait = (remainingMs: number): void => {
+    timer =
+      remainingMs > LONGEST_TIMER_MS
+        ? setTimeout(wait, LONGEST_TIMER_MS, remainingMs - LONGEST_TIMER_MS)
+        : setTimeout(callback, Math.max(0, remainingMs));
+  };
+  wait(ms);
+  return () => clearTimeout(timer);
+}
+
+/** The machine's own clock. It reads its timers from `globalThis`, so a test runner's fake timers move it. */
 export const systemClock: Clock = {
   now: () => Date.now(),
-  after(ms, callback) {
-    let timer: NodeJS.Timeout;
-    const startTimer = (remainingMs: number): void => {
-      timer =
-        remainingMs > LONGEST_TIMER_MS
-          ? setTimeout(startTimer, LONGEST_TIMER_MS, remainingMs - LONGEST_TIMER_MS)
-          : setTimeout(callback, Math.max(0, remainingMs));
-    };
-    startTimer(ms);
-    return () => clearTimeout(timer);
-  },
+  after: (ms, callback) => startTimer(globalThis, ms, callback),
+};
+
+/**
+ * The clock for Millrace's own waits. It differs from `systemClock` only under Jest's fake timers, because the CommonJS
+ * build binds the bare names of the timers to the real ones.
+ */
+export const realClock: Clock = {
+  now: () => Date.now(),
+  after: (ms, callback) => startTimer({ setTimeout, clearTimeout }, ms, callback),
 };
 
 /** The key under which the test kit puts its clock on a task's context, for middleware that measures time. */

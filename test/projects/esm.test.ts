@@ -1,4 +1,5 @@
 import { readdirSync, readFileSync } from 'node:fs';
+import { isBuiltin } from 'node:module';
 import { join } from 'node:path';
 import ts from 'typescript';
 import { expect, test } from 'vitest';
@@ -57,7 +58,7 @@ test('the files that are packed import no package but the declared dependencies'
     .flatMap((file) =>
       ts.preProcessFile(readFileSync(join(ROOT, file), 'utf8')).importedFiles.map((found) => found.fileName),
     )
-    .filter((specifier) => !/^(\.|node:)/.test(specifier))
+    .filter((specifier) => !specifier.startsWith('.') && !isBuiltin(specifier))
     .map((specifier) => /^(@[^/]+\/)?[^/]+/.exec(specifier)![0]);
   expect(imports).toContain('commander');
   expect([...new Set(imports)].filter((name) => !declared.includes(name))).toEqual([]);

@@ -2,7 +2,7 @@
 import { readdir, readFile } from 'node:fs/promises';
 import { join, posix } from 'node:path';
 import { fileURLToPath } from 'node:url';
-import { build, type Plugin } from 'esbuild';
+import { build, transform, type Plugin } from 'esbuild';
 import type { BundleFiles } from './archive.js';
 import {
   COMMONJS_GLOBALS,
@@ -30,7 +30,7 @@ const PROGRAMS = [
 /**
  * The packages that a pod never loads: those that only `deploy` needs, and BullMQ's optional drivers and telemetry.
  */
-const LEFT_OUT = ['esbuild', '@kubernetes/client-node', 'pg', 'redis', 'bullmq-otel'];
+const LEFT_OUT = ['esbuild', 'pg', 'redis', 'bullmq-otel'];
 
 interface PackageJson {
   name: string;
@@ -105,8 +105,12 @@ const keepOwnLocations: Plugin = {
     );
     bundler.onLoad({ filter: /\.js$/ }, async ({ path }) => {
       if (!isOwnCode(path)) return undefined;
+      const source = await readFile(path, 'utf8');
+      if (!source.includes('import.meta.url')) return undefined;
       const location = `new URL(${JSON.stringify(pathWithin(ROOT, path))}, __packageRoot).href`;
-      return { contents: (await readFile(path, 'utf8')).replaceAll('import.meta.url', `(${location})`) };
+      // A search in the text would also change the messages that mention `import.meta.url`.
+      const { code } = await transform(source, { define: { 'import.meta.url': '__importMetaUrl' } });
+      return { contents: code.replaceAll('__importMetaUrl', location) };
     });
   },
 };

@@ -22,7 +22,7 @@ export async function loadKubeconfig(contextGiven: string | undefined): Promise<
       `There is no kubeconfig at ${paths.join(' or ')}, so no cluster was contacted. Set KUBECONFIG to your cluster's.`,
     );
   }
-  const { KubeConfig } = await import('@kubernetes/client-node');
+  const { KubeConfig } = await import('./client-library.js');
   const files: KubeConfig[] = [];
   for (const path of found) files.push(await readInto(new KubeConfig(), path));
 

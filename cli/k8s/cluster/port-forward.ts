@@ -80,7 +80,7 @@ async function openTunnel(cluster: Cluster, port: number): Promise<PodTunnel> {
   if (!pod)
     throw new MillraceError('UNAVAILABLE', `No gateway is ready in ${cluster.place}. See "millrace status".`);
   const { name } = pod.metadata;
-  const { PortForward } = await import('@kubernetes/client-node');
+  const { PortForward } = await import('./client-library.js');
   const toPod = new PassThrough();
   const fromPod = new PassThrough();
   const opening = new PortForward(cluster.config).portForward(

@@ -3,8 +3,8 @@
 //
 // A *pass* is one go of that loop, in a microtask. A *slice* is all the passes within one turn of the event loop.
 // When a slice has lasted SLICE_MS, the queue waits for the next turn, so that timers and sockets are not starved.
-import { AsyncResource } from 'node:async_hooks';
 import Denque from 'denque';
+import { captureAsyncContext } from '../../util/async-context.js';
 
 const SLICE_MS = 5;
 
@@ -72,7 +72,7 @@ export class NodeScheduler {
 
   // The pass is bound to the async context in which the scheduler was made. Otherwise a node's handler would inherit
   // the AsyncLocalStorage of whichever code happened to wake the node.
-  readonly #pass = AsyncResource.bind((): void => {
+  readonly #pass = captureAsyncContext().bind((): void => {
     this.#lapStart = performance.now();
     if (this.#sliceEnd === undefined) {
       this.#sliceEnd = this.#lapStart + SLICE_MS;

@@ -1,0 +1,9 @@
+import { AsyncResource } from 'node:async_hooks';
+
+/**
+ * Returns a resource in whose scope code sees the `AsyncLocalStorage` values of this moment. It is reported as
+ * destroyed at once, which leaves it usable, because Jest would list a long-lived resource as an open handle.
+ */
+export function captureAsyncContext(): AsyncResource {
+  return new AsyncResource('millrace', { requireManualDestroy: true }).emitDestroy();
+}
