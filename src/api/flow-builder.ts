@@ -152,7 +152,9 @@ function toData(value: unknown): unknown {
   const path = referencePaths.get(value);
   if (path) return `\${${expressionOf(path)}}`;
   if (Array.isArray(value)) return value.map(toData);
-  if (Object.getPrototypeOf(value) !== Object.prototype) return value;
+  // Jest gives a test its own `Object`, so a plain object is known by the length of its prototype chain.
+  const prototype: unknown = Object.getPrototypeOf(value);
+  if (prototype === null || Object.getPrototypeOf(prototype) !== null) return value;
   return Object.fromEntries(Object.entries(value).map(([key, field]) => [key, toData(field)]));
 }
 

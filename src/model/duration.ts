@@ -1,5 +1,6 @@
 // The two ways in which users give times in options: a `Duration` is a length of time, and a `Moment` is a point in
 // time. Both are parsed to whole milliseconds.
+import { types } from 'node:util';
 import { show } from './checks.js';
 import { invalid } from './errors.js';
 
@@ -63,7 +64,7 @@ const LAST_MOMENT = Date.UTC(9999, 11, 31);
 
 /** Checks a `Moment` and returns it in epoch milliseconds. `path` names it in errors. */
 export function parseMoment(value: unknown, path: string): number {
-  const ms = value instanceof Date ? value.getTime() : typeof value === 'string' ? parseIso(value) : value;
+  const ms = types.isDate(value) ? value.getTime() : typeof value === 'string' ? parseIso(value) : value;
   if (typeof ms === 'number' && ms >= 0 && ms <= LAST_MOMENT) return Math.ceil(ms);
   throw invalid(
     path,

@@ -24,7 +24,7 @@ export function toRawRecord(task: StoredTask, inputJson: JsonText = '', outputJs
     state: task.state,
     inputJson,
     outputJson: outputJson || undefined,
-    error: task.error && structuredClone(task.error),
+    error: task.error && copyOf(task.error),
     attempts: task.attempts,
     redeliveries: task.redeliveries ?? 0,
     progressJson: task.progressJson || undefined,
@@ -41,9 +41,14 @@ export function toRawRecord(task: StoredTask, inputJson: JsonText = '', outputJs
     paused: task.run && task.run.paused === true,
     finishedAt: task.finishedAt,
     // The lists are copied because the memory store hands out its own objects, which a caller must not change.
-    history: task.history?.map((entry) => (entry.error ? structuredClone(entry) : { ...entry })) ?? [],
+    history: task.history?.map((entry) => (entry.error ? copyOf(entry) : { ...entry })) ?? [],
     logs: task.logs?.map((line) => ({ ...line })) ?? [],
   };
+}
+
+/** Copies plain data. Under Jest, `structuredClone` would give objects that `toStrictEqual` refuses. */
+function copyOf<T>(data: T): T {
+  return JSON.parse(JSON.stringify(data)) as T;
 }
 
 /** Returns roughly how many characters the record takes as JSON. */

@@ -1,4 +1,5 @@
 import { show } from '../model/checks.js';
+import { isError } from '../model/errors.js';
 import type { TaskDefinition } from '../model/task.js';
 import { deferred, type Deferred } from '../util/async.js';
 import { inCleanContext } from './clean-context.js';
@@ -55,7 +56,7 @@ export class BatchCall {
       }
       members.forEach((member, index) => {
         const answer: unknown = answers[index];
-        if (answer instanceof Error) member.reject(answer);
+        if (isError(answer)) member.reject(answer);
         else member.resolve(answer);
       });
     } catch (thrown) {

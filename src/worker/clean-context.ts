@@ -1,7 +1,8 @@
 import { AsyncResource } from 'node:async_hooks';
+import { captureAsyncContext } from '../util/async-context.js';
 
 /** The async context in which the package was loaded. No user's code runs directly in it, so none can change it. */
-const PRISTINE = new AsyncResource('millrace');
+const PRISTINE = captureAsyncContext();
 
 /**
  * Runs `work` without the `AsyncLocalStorage` values of its caller. Each call gets a new async resource, so values
