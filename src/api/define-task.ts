@@ -13,6 +13,7 @@ import { parseDuration } from '../model/duration.js';
 import { invalid } from '../model/errors.js';
 import type { Jsonified } from '../model/json-types.js';
 import { parseRetry } from '../model/retry.js';
+import { warnOfNonJsonFields } from '../model/schema-warning.js';
 import { checkSchema, type Schema } from '../model/schema.js';
 import {
   TASK_MARK,
@@ -23,6 +24,7 @@ import {
   type Task,
   type TaskDefinition,
 } from '../model/task.js';
+import type { BatchPresence, IfBatch, InferFromOptions, NotMeant, Require } from './task-overloads.js';
 import { threadModule } from './thread-module.js';
 
 type MaybeSchema = Schema | undefined;
@@ -41,6 +43,19 @@ interface TypedOptions<Name extends string, In, Out> extends CommonTaskOptions<N
   /** A Standard Schema for the output. An output that does not fit fails the task without a retry. */
   output?: Out;
 }
+
+/** These come first in the type of the options, because the compiler's messages cut a long type short. */
+type Checks<Input, Keys extends PropertyKey, Batch> = JsonOnly<NoInfer<Input>> &
+  Require<'name', Keys> &
+  Require<'run', Keys> &
+  InferFromOptions<Keys, Batch>;
+
+/**
+ * What a handler returns as long as the compiler has not looked at it. A mistake in another option stops the compiler
+ * before that, and with any narrower type it would then blame the handler too.
+ */
+// eslint-disable-next-line @typescript-eslint/no-explicit-any
+type NotInferred = any;
 
 const TASK_OPTION_NAMES = [
   'name',
@@ -76,11 +91,14 @@ export function task<
   In extends MaybeSchema = undefined,
   Out extends MaybeSchema = undefined,
   Input = unknown,
-  Returned = void,
+  Returned = NotInferred,
+  Keys extends PropertyKey = PropertyKey,
+  Batch extends BatchPresence = undefined,
 >(
-  options: TypedOptions<Name, In, Out> &
-    BatchHandler<Parsed<In, Input>, Accepted<Out, Returned>> &
-    JsonOnly<NoInfer<Input>>,
+  options: Checks<Input, Keys, Batch> &
+    TypedOptions<Name, In, Out> &
+    BatchHandler<Parsed<In, Input>, Accepted<Out, Returned>>,
+  ...none: IfBatch<Batch, [], NotMeant<Keys>>
 ): Task<Name, Accepted<In, Input>, Jsonified<Parsed<Out, Exclude<Returned, Error>>>>;
 /**
  * Defines a task type: a name, and the handler that runs each task of that type. List the definition in a queue's
@@ -99,11 +117,14 @@ export function task<
   In extends MaybeSchema = undefined,
   Out extends MaybeSchema = undefined,
   Input = unknown,
-  Returned = void,
+  Returned = NotInferred,
+  Keys extends PropertyKey = PropertyKey,
+  Batch extends BatchPresence = undefined,
 >(
-  options: TypedOptions<Name, In, Out> &
-    SingleHandler<Parsed<In, Input>, Accepted<Out, Returned>> &
-    JsonOnly<NoInfer<Input>>,
+  options: Checks<Input, Keys, Batch> &
+    TypedOptions<Name, In, Out> &
+    SingleHandler<Parsed<In, Input>, Accepted<Out, Returned>>,
+  ...none: IfBatch<Batch, NotMeant<Keys>, []>
 ): Task<Name, Accepted<In, Input>, Jsonified<Parsed<Out, Returned>>>;
 export function task(given: object): Task {
   const options = given as TypedOptions<string, Schema, Schema> &
@@ -145,5 +166,7 @@ export function task(given: object): Task {
     run: checkFunction(options.run, pathOf('run')),
     fallback: optional(options.fallback, (fallback) => checkFunction(fallback, pathOf('fallback'))),
   };
+  warnOfNonJsonFields(name, definition.input, 'input');
+  warnOfNonJsonFields(name, definition.output, 'output');
   return Object.freeze({ ...definition, [TASK_MARK]: true }) as unknown as Task;
 }
