@@ -41,7 +41,8 @@ const TYPE_NAMES = new Map<unknown, string>([
 
 export function partsOf(given: unknown, side: SchemaSide): SchemaParts {
   const schema = given as KnownSchema | undefined;
-  if (schema?._zod) return { type: classNameOf(schema._zod.bag.Class), ...zodParts(schema._zod.def, side) };
+  const zod = schema?._zod;
+  if (zod) return zod.def.type === 'custom' ? { type: classNameOf(zod.bag.Class) } : zodParts(zod.def, side);
   const vendor = schema?.['~standard']?.vendor;
   if (vendor === 'zod') return zod3Parts(schema!._def!, side);
   return vendor === 'valibot' ? valibotParts(schema!, side) : {};
@@ -53,12 +54,8 @@ function classNameOf(constructor: unknown): string | undefined {
 
 function zodParts(def: Layout, side: SchemaSide): SchemaParts {
   switch (def.type) {
-    case 'object': {
-      // Reading `def.shape` would fix the values of its getters for good, and they may refer to schemas that do not
-      // exist yet. zod keeps the shape as it was written in `raw`.
-      const shape = Object.getOwnPropertyDescriptor(def, 'shape');
-      return { fields: shape?.value ?? (shape?.get as { raw?: object } | undefined)?.raw };
-    }
+    case 'object':
+      return { fields: zodShapeOf(def) };
     case 'tuple':
       return { fields: def.items as object };
     case 'array':
@@ -85,9 +82,27 @@ function zodParts(def: Layout, side: SchemaSide): SchemaParts {
   }
 }
 
+/**
+ * Returns the fields of a zod object. A plain read of `def.shape` would fix the values of the user's getters for good,
+ * though they may refer to schemas that do not exist yet.
+ */
+function zodShapeOf(def: Layout): object | undefined {
+  const property: { value?: object; get?: { name: string; raw?: object } & (() => unknown) } =
+    Object.getOwnPropertyDescriptor(def, 'shape')!;
+  const { value, get } = property;
+  // Since 4.6, zod keeps the shape as it was written in `raw`. Before, only a getter named `get` changes nothing but
+  // its own property. That of a derived schema, such as one from `extend`, also fixes the shape of its source.
+  if (get?.name !== 'get' || get.raw) return value ?? get?.raw;
+  const shape = def.shape as object;
+  Object.defineProperty(def, 'shape', property);
+  return shape;
+}
+
 /** zod 3 differs from zod 4 in only a few kinds of schema, once the name of the kind is spelt alike. */
 function zod3Parts(def: Layout, side: SchemaSide): SchemaParts {
-  const type = String(def.typeName).replace(/^Zod|Discriminated|line$/g, '').toLowerCase();
+  const type = String(def.typeName)
+    .replace(/^Zod|Discriminated|line$/g, '')
+    .toLowerCase();
   if (type === 'object') return { fields: (def.shape as () => object)() };
   if (type === 'array') return { item: def.type };
   if (type !== 'effects') return zodParts({ ...def, type }, side);
