@@ -6,6 +6,7 @@ import { ignore } from '../src/for-cli/basics.js';
 import { addControlCommands } from './commands/control.js';
 import { addFleetCommands } from './commands/fleet.js';
 import { addFlowCommands } from './commands/flow.js';
+import { addInitCommand } from './commands/init.js';
 import { addInspectCommands } from './commands/inspect.js';
 import { addKubernetesCommands } from './commands/kubernetes.js';
 import { addKeyValueCommands } from './commands/kv.js';
@@ -15,10 +16,11 @@ import { addScheduleCommands } from './commands/schedule.js';
 import { addServeCommands } from './commands/serve.js';
 import { addStreamCommands } from './commands/stream.js';
 import { examples } from './help.js';
+import { addEnvFileFlag } from './settings/env-file-flag.js';
 
 const CONVENTIONS = `
 An input is JSON, @file, or - for stdin. A duration is milliseconds, or 250ms, 30s, 5m, 2h, 7d.
-Flags beat MILLRACE_* variables, which beat millrace.yaml.
+Flags beat MILLRACE_* variables, which beat those of --env-file, which beat millrace.yaml.
 Exit code: 0, 1 when the work failed, 2 for a usage error.`;
 
 export function createProgram(): Command {
@@ -33,6 +35,7 @@ export function createProgram(): Command {
     .addHelpText(
       'after',
       examples(
+        'millrace init',
         'millrace dev tasks.ts',
         `millrace push image.resize '{"url": "cat.png", "width": 200}' --wait`,
         'millrace list --state failed',
@@ -41,6 +44,8 @@ export function createProgram(): Command {
     )
     .addHelpText('after', CONVENTIONS);
 
+  program.commandsGroup('Start a project:');
+  addInitCommand(program);
   program.commandsGroup('Run a queue:');
   addServeCommands(program);
   addRunCommand(program);
@@ -58,5 +63,6 @@ export function createProgram(): Command {
   addKeyValueCommands(program);
   program.commandsGroup('On Kubernetes:');
   addKubernetesCommands(program);
+  addEnvFileFlag(program);
   return program.commandsGroup('Help:').helpCommand('help [command]', 'show the help for a command');
 }
