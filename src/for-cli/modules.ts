@@ -1,2 +1,2 @@
 // What the command needs to import a user's modules, which may be written in TypeScript.
-export { importExports } from '../modules/import-module.js';
+export { forgetUserModules, importExports, userModuleFiles } from '../modules/import-module.js';

@@ -4,17 +4,17 @@
 
 import { readFile } from 'node:fs/promises';
 import type { LoadHook, ResolveHook } from 'node:module';
-import { alternativesTo, compileError, compileOptions, typeScriptPathOf } from './module-rules.js';
+import { alternativesTo, compileError, compileOptions, inGenerationOf, typeScriptPathOf } from './module-rules.js';
 
 export const resolve: ResolveHook = async (specifier, context, next) => {
   // The value is saved here, because each call of `next` writes into the context.
   const { parentURL } = context;
   try {
-    return await next(specifier, context);
+    return inGenerationOf(parentURL, await next(specifier, context));
   } catch (error) {
     for (const other of alternativesTo({ specifier, parentURL }, error)) {
       try {
-        return await next(other.specifier, { ...context, parentURL: other.parentURL });
+        return inGenerationOf(parentURL, await next(other.specifier, { ...context, parentURL: other.parentURL }));
       } catch {
         // Only the first error is thrown, because it names the import as its author wrote it.
       }

@@ -51,3 +51,11 @@ export function compileError(path: string, error: unknown): unknown {
   const { location, text } = (error as Partial<TransformFailure>).errors?.[0] ?? {};
   return location ? new SyntaxError(`${path}:${location.line}:${location.column + 1}: ${text}`) : error;
 }
+
+/** Gives a user's file the generation of the file that imports it, so that Node evaluates it again. */
+export function inGenerationOf<T extends { url: string }>(parentURL: string | undefined, found: T): T {
+  const query = /\?generation=\d+$/.exec(parentURL ?? '')?.[0];
+  const isOwn = found.url.startsWith(new URL('..', import.meta.url).href);
+  if (!query || isOwn || !found.url.startsWith('file:') || found.url.includes('/node_modules/')) return found;
+  return { ...found, url: found.url + query };
+}
