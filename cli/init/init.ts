@@ -6,7 +6,7 @@ import { messageOf } from '../../src/for-cli/basics.js';
 import { readTextFile } from '../input/read-text.js';
 import { print } from '../output/streams.js';
 import { nextCommands, type RunnableFiles } from './next-commands.js';
-import { inspectProject, isInstalled, MAX_FILE_BYTES, type Project } from './project.js';
+import { hasPackage, inspectProject, MAX_FILE_BYTES, type Project } from './project.js';
 import { producerText, tasksText, testText } from './templates.js';
 import { testSetupOf, type TestSetup } from './test-runner.js';
 
@@ -17,7 +17,7 @@ export async function init(): Promise<void> {
   const project = await inspectProject();
   const tests = await testSetupOf(project);
   const files = await writeFiles(project, tests);
-  if (!isInstalled('millrace'))
+  if (!hasPackage(project, 'millrace'))
     print('\nThese files import millrace, which is not installed in this folder. Install it first.');
   for (const { purpose, command } of nextCommands(project, tests, files))
     print(`\n${purpose}:\n  ${command}`);

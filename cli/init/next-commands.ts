@@ -1,7 +1,7 @@
 // The commands that `init` prints, in the words of the project's package manager. They have no quotes and no comments,
 // so that they can be pasted into any shell.
 import { existsSync } from 'node:fs';
-import { isInstalled, type PackageManager, type Project } from './project.js';
+import { hasPackage, type PackageManager, type Project } from './project.js';
 import { usesJestGlobals } from './templates.js';
 import type { TestSetup } from './test-runner.js';
 
@@ -32,11 +32,11 @@ export function nextCommands(project: Project, { runner }: TestSetup, files: Run
   const runsTypeScript = files.producer || (files.test && runner === 'node');
   const missing = [
     runsTypeScript && !isBun && !dependencies.tsx && 'tsx',
-    runsTypeScript && project.compilerOptions && !isInstalled('@types/node') && '@types/node',
+    runsTypeScript && project.compilerOptions && !hasPackage(project, '@types/node') && '@types/node',
     files.test &&
       runner === 'jest' &&
       !usesJestGlobals(project) &&
-      !isInstalled('@jest/globals') &&
+      !hasPackage(project, '@jest/globals') &&
       '@jest/globals',
   ].filter(Boolean);
   // pnpm refuses to add a package to the root of a workspace, unless it is told that this is meant.

@@ -1,7 +1,6 @@
 // Finds out what kind of project the current folder is, so that `init` writes files that fit it.
 import { existsSync, statSync } from 'node:fs';
-import { createRequire } from 'node:module';
-import { dirname, join, resolve } from 'node:path';
+import { dirname, join } from 'node:path';
 import { getTsconfig, type TsConfigJson } from 'get-tsconfig';
 import { isObject, messageOf } from '../../src/for-cli/basics.js';
 import { usageError } from '../failure.js';
@@ -53,7 +52,7 @@ export async function inspectProject(): Promise<Project> {
   const compilerOptions = readCompilerOptions();
   return {
     manifest,
-    dependencies: manifests.reduce(
+    dependencies: manifests.reduce<Project['dependencies']>(
       (inner, outer) => ({ ...outer.devDependencies, ...outer.dependencies, ...inner }),
       {},
     ),
@@ -64,14 +63,13 @@ export async function inspectProject(): Promise<Project> {
   };
 }
 
-/** Tests whether code in the current folder can import a package, even one that another package has brought. */
-export function isInstalled(name: string): boolean {
-  try {
-    createRequire(resolve('package.json')).resolve(`${name}/package.json`);
-    return true;
-  } catch {
-    return false;
-  }
+/**
+ * Tests whether the project can import a package, even one that another package has brought. `require.resolve` would
+ * find too much, because pnpm starts a command with all the packages of its store in NODE_PATH.
+ */
+export function hasPackage({ dependencies }: Project, name: string): boolean {
+  const isIn = (folder: string): boolean => existsSync(join(folder, 'node_modules', name));
+  return dependencies[name] !== undefined || foldersUpFrom(process.cwd()).some(isIn);
 }
 
 function foldersUpFrom(folder: string): string[] {

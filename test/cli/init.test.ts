@@ -120,3 +120,9 @@ test.each([
   await expectRefusal(millrace(['init'], { cwd }), 2, message);
   expect(readdirSync(cwd)).toEqual([name]);
 });
+
+test('a package that only NODE_PATH leads to, as under pnpm, is still to be installed', async () => {
+  const cwd = folderWith({ ...JEST, 'tsconfig.json': '{}', 'store/@types/node/package.json': '{}' });
+  const printed = await stdoutOf(millrace(['init'], { cwd, env: { NODE_PATH: join(cwd, 'store') } }));
+  expect(printed).toContain(' tsx @types/node @jest/globals\n');
+});

@@ -61,14 +61,14 @@ task(anything);
 task({ ...anything, name: 'a' });
 task({ name: 'a', ...(anything ? { retry: 3 } : { timeout: 5 }), run() {} });
 task(anything ? { name: 'a', retry: 3, run() {} } : { name: 'a', timeout: 5, run() {} });
-const idle = task({ name: 'a', run: async (_, ctx) => ctx.log('Nothing is returned.') });
+export const idle = task({ name: 'a', run: async (_, ctx) => ctx.log('Nothing is returned.') });
 expectTypeOf<OutputOf<typeof idle>>().toEqualTypeOf<void>();
 
 // These work at run time, or can, though their types have a `Date`, a `Map` or a BigInt.
-const coerced = task({ name: 'a', input: z.coerce.date<Date>(), run: (at) => at.getTime() });
+export const coerced = task({ name: 'a', input: z.coerce.date<Date>(), run: (at) => at.getTime() });
 expectTypeOf<InputOf<typeof coerced>>().toEqualTypeOf<Date>();
 task({ name: 'a', input: z.object({ at: z.date().optional() }), run() {} });
 task({ name: 'a', input: z.union([z.date(), z.string()]), run() {} });
 task({ name: 'a', run: () => 1n, middleware: [async (_, next) => String(await next())] });
-const mapped = task({ name: 'a', run: () => ({ counts: new Map<string, number>() }) });
+export const mapped = task({ name: 'a', run: () => ({ counts: new Map<string, number>() }) });
 expectTypeOf<OutputOf<typeof mapped>>().toEqualTypeOf<{ counts: never }>();
