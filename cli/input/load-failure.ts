@@ -7,7 +7,7 @@ import { userFrames } from '../output/record.js';
 /** Returns the reason why a user's module did not load, with the file and line if they can be found. */
 export async function explainLoadFailure(file: string, thrown: unknown): Promise<string> {
   const error = describeThrown(typeof thrown === 'object' && thrown ? thrown : String(thrown));
-  const frame = userFrames(error).find((line) => !line.includes('node_modules'));
+  const frame = userFrames(error).find((line) => !/node_modules|[?&]millrace-adapter=/.test(line));
   const place = /^at (?:.*? \(|async )?(.+:\d+:\d+)\)?$/.exec(frame ?? '')?.[1];
   const reason = error.message.split('\nRequire stack:')[0]!;
   if (place) return shortenPaths(`${place}: ${reason}`);
@@ -34,8 +34,8 @@ async function locateSyntaxError(file: string): Promise<string | undefined> {
   }
 }
 
-/** Makes the paths in a message relative to the current folder. */
-function shortenPaths(text: string): string {
+/** Makes the paths in a message relative to the current folder, and takes the loader's parameters off its URLs. */
+export function shortenPaths(text: string): string {
   const here = process.cwd() + sep;
-  return text.replaceAll(pathToFileURL(here).href, '').replaceAll(here, '');
+  return text.replaceAll(pathToFileURL(here).href, '').replaceAll(here, '').replace(/\?millrace-[\w%=&.*+-]+/g, '');
 }

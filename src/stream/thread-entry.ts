@@ -2,7 +2,7 @@
 // module, and makes the calls that the proxy in threads.ts sends. That file starts this one by its path.
 import { parentPort, workerData } from 'node:worker_threads';
 import { parseDuration } from '../model/duration.js';
-import { exportsIn, importExports } from '../modules/import-module.js';
+import { exportsIn, forgetUserModules, importExports } from '../modules/import-module.js';
 import { answerOf, type ThreadAnswer } from '../modules/thread-answer.js';
 import { deferred, sleep, type Deferred } from '../util/async.js';
 import {
@@ -42,11 +42,16 @@ function emit(output: string, item: unknown): Room {
   return room.promise;
 }
 
+/** Imports the module after a failed try, which Node would otherwise remember. */
+function importAfresh(): Promise<unknown[]> {
+  forgetUserModules();
+  return importExports(module);
+}
+
 async function create(): Promise<void> {
   // The module hooks that load TypeScript can cost one more thread, so a JavaScript module is first tried without them.
-  // The second try needs another URL, because Node remembers that the first one failed.
   const exported = /\.[mc]?js$/.test(module)
-    ? await import(module).then(exportsIn, () => importExports(`${module}?hooked`))
+    ? await import(module).then(exportsIn, importAfresh)
     : await importExports(module);
   const found = exported.filter(isNode).find((each) => each.name === node);
   if (!found) throw new Error(`${module} does not export the node ${node}, so no thread can load it.`);

@@ -35,7 +35,7 @@ export const NODE_BUILD_OPTIONS = {
   keepNames: true,
   // Node prints the whole source line of an uncaught error, so lines are kept short.
   lineLimit: 200,
-  // No tsconfig.json applies, just as none does when `millrace dev` loads the same modules.
+  // user-code.ts applies each file's tsconfig, just as `millrace worker` does, so esbuild must not apply one as well.
   tsconfigRaw: {},
   define: { __filename: '__bundleFile', __dirname: '__bundleFolder' },
   banner: { js: COMMONJS_GLOBALS },

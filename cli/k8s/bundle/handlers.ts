@@ -1,13 +1,16 @@
 import { basename, resolve } from 'node:path';
 import { build, type BuildFailure, type BuildOptions, type Plugin } from 'esbuild';
+import { IMPORT_META } from '../../../src/for-cli/compiler.js';
 import { usageError } from '../../failure.js';
 import { isFlowFile } from '../../flow/file-names.js';
+import { shortenPaths } from '../../input/load-failure.js';
 import { modulesAt } from '../../input/modules.js';
 import { note } from '../../output/streams.js';
 import { USE_AN_IMAGE, type BundleFiles } from './archive.js';
 import { filesOf, NODE_BUILD_OPTIONS, OPTIONAL_ADDONS, pathWithin } from './build-options.js';
 import { findNativePackage } from './native-addons.js';
 import { pointThreadsAtOwnBundles } from './thread-modules.js';
+import { userCode } from './user-code.js';
 
 /**
  * Bundles the user's modules with all that they import, and adds the flow files. The result is a folder that
@@ -76,7 +79,8 @@ async function bundle(options: BuildOptions, plugin: Plugin): Promise<BundleFile
     external: OPTIONAL_ADDONS,
     loader: { '.node': 'empty' },
     logOverride: { 'unsupported-dynamic-import': 'warning', 'unsupported-require-call': 'warning' },
-    plugins: [plugin],
+    define: { ...NODE_BUILD_OPTIONS.define, [IMPORT_META]: 'import.meta' },
+    plugins: [plugin, userCode],
   }).catch((error: unknown) => {
     throw cannotBundle(error);
   });
@@ -93,8 +97,10 @@ async function bundle(options: BuildOptions, plugin: Plugin): Promise<BundleFile
 }
 
 function cannotBundle(error: unknown): unknown {
-  const { location, text } = (error as Partial<BuildFailure>).errors?.[0] ?? {};
+  const { location, text, pluginName } = (error as Partial<BuildFailure>).errors?.[0] ?? {};
   if (text === undefined) return error;
+  // The compiler's message names the file itself. esbuild's location is then only that of the import.
+  if (pluginName) return usageError(`Cannot bundle ${shortenPaths(text)}`);
   const place = location ? ` ${location.file}:${location.line}:${location.column + 1}` : '';
   const advice = location?.file.includes('node_modules/') ? ` ${USE_AN_IMAGE}` : '';
   return usageError(`Cannot bundle${place}: ${text}.${advice}`);

@@ -3,8 +3,10 @@ import { readFile } from 'node:fs/promises';
 import { basename } from 'node:path';
 import { transform, type Plugin } from 'esbuild';
 import { pathWithin } from './build-options.js';
+import { javaScriptOf } from './user-code.js';
 
 const NAMESPACE = 'thread-module';
+const REQUIRED = 'required';
 const OWN_URL = 'millrace:own-url';
 
 /**
@@ -19,20 +21,24 @@ export function pointThreadsAtOwnBundles(bundles: Map<string, string>): Plugin {
   return {
     name: NAMESPACE,
     setup(bundler) {
-      bundler.onLoad({ filter: /\.(m?ts|tsx|m?js)$/, namespace: 'file' }, async ({ path }) => {
+      bundler.onLoad({ filter: /\.([mc]?ts|[tj]sx|m?js)$/, namespace: 'file' }, async ({ path }) => {
         if (/[\\/]node_modules[\\/]/.test(path)) return undefined;
         const source = await readFile(path, 'utf8');
         if (!/\bthread\s*:/.test(source) || !/^\s*export\b/m.test(source)) return undefined;
-        const code = await withOwnUrl(source, path);
+        const code = await withOwnUrl(path);
         if (code === undefined) return undefined;
         bundles.set(path, bundleNameOf(path));
         return { contents: code };
       });
-      bundler.onResolve({ filter: /^millrace($|\/|:own-url$)/ }, ({ path, importer, namespace }) => {
+      bundler.onResolve({ filter: /^millrace($|\/|:own-url$)/ }, ({ path, importer, namespace, kind }) => {
         const bundle = namespace === 'file' ? bundles.get(importer) : undefined;
-        if (bundle === undefined || path.includes('/')) return { path, external: true };
-        return { path: `${path}/${bundle}`, namespace: NAMESPACE };
+        if (bundle !== undefined && !path.includes('/')) return { path: `${path}/${bundle}`, namespace: NAMESPACE };
+        // A pod has only the ES modules of Millrace, so `require` gets a module that imports them.
+        return kind === 'require-call' ? { path, namespace: REQUIRED } : { path, external: true };
       });
+      bundler.onLoad({ filter: /./, namespace: REQUIRED }, ({ path }) => ({
+        contents: `import * as millrace from ${JSON.stringify(path)}; module.exports = millrace;`,
+      }));
       bundler.onLoad({ filter: /./, namespace: NAMESPACE }, ({ path }) => {
         const url = `new URL(${JSON.stringify(`./${basename(path)}`)}, import.meta.url).href`;
         return { contents: path.startsWith(OWN_URL) ? `export default ${url};` : millraceWithThread(url) };
@@ -52,9 +58,8 @@ function bundleNameOf(path: string): string {
  * Compiles a module so that its `import.meta.url` is the URL of its own bundle. For a syntax error it returns
  * undefined, so that the bundler finds the error and reports its position.
  */
-async function withOwnUrl(source: string, path: string): Promise<string | undefined> {
-  return transform(source, {
-    loader: path.endsWith('x') ? 'tsx' : path.endsWith('ts') ? 'ts' : 'js',
+async function withOwnUrl(path: string): Promise<string | undefined> {
+  return transform(await javaScriptOf(path), {
     define: { 'import.meta.url': '__ownUrl' },
     sourcefile: basename(path),
     sourcemap: 'inline',

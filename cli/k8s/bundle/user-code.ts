@@ -1,0 +1,58 @@
+// Resolves and compiles the user's files for a bundle, by the rules by which `millrace worker` loads them.
+import { readFile } from 'node:fs/promises';
+import { dirname } from 'node:path';
+import { fileURLToPath } from 'node:url';
+import type { Plugin } from 'esbuild';
+import {
+  adapterRequestIn,
+  adapterSource,
+  compile,
+  linkedModule,
+  needsCompiling,
+  resolveMissing,
+  resolveSource,
+} from '../../../src/for-cli/compiler.js';
+import { pathWithin } from './build-options.js';
+
+const ADAPTER = 'adapter';
+/** Marks a lookup that the plugin has asked esbuild for, and must therefore leave to esbuild. */
+const OWN_LOOKUP = Symbol('own lookup');
+
+/** Returns a file as JavaScript. A bundle holds each file once in any case, so the file keeps its own format. */
+export async function javaScriptOf(path: string): Promise<string> {
+  if (!needsCompiling(path)) return readFile(path, 'utf8');
+  return compile(path).isCommonJs ? compile(path).commonJs() : linkedModule(path);
+}
+
+export const userCode: Plugin = {
+  name: 'user-code',
+  setup(bundler) {
+    bundler.onResolve({ filter: /^file:/ }, ({ path: url }) => {
+      const request = adapterRequestIn(url);
+      if (!request) return undefined;
+      // The name is relative, so that the bundle's hash does not depend on where the project is checked out.
+      const path = `${pathWithin('.', fileURLToPath(url))}${new URL(url).search}`;
+      return { path, namespace: ADAPTER, pluginData: url };
+    });
+    bundler.onLoad({ filter: /./, namespace: ADAPTER }, ({ pluginData }) => {
+      const url = pluginData as string;
+      const importer = fileURLToPath(url);
+      return { contents: adapterSource(adapterRequestIn(url)!), resolveDir: dirname(importer), pluginData: importer };
+    });
+    bundler.onResolve({ filter: /./ }, async ({ path, namespace, kind, resolveDir, pluginData, ...args }) => {
+      const importer = namespace === ADAPTER ? (pluginData as string) : args.importer;
+      if (pluginData === OWN_LOOKUP || !['file', ADAPTER].includes(namespace)) return undefined;
+      if (/[\\/]node_modules[\\/]/.test(importer)) return undefined;
+      // esbuild looks the file up too, because it then reads `type` and `sideEffects` from the file's package.json.
+      const lookUp = (specifier: string) => bundler.resolve(specifier, { kind, resolveDir, pluginData: OWN_LOOKUP });
+      const source = resolveSource(path, importer);
+      if (source) return lookUp(source);
+      if ((await lookUp(path)).errors.length === 0) return undefined;
+      const found = resolveMissing(path, importer);
+      return found === undefined ? undefined : { path: found };
+    });
+    bundler.onLoad({ filter: /\.([mc]?ts|[tj]sx)$/, namespace: 'file' }, async ({ path }) => ({
+      contents: await javaScriptOf(path),
+    }));
+  },
+};

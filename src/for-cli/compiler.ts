@@ -1,0 +1,6 @@
+// What the command needs to bundle a user's modules by the same rules by which it imports them.
+export { adapterRequestIn, adapterSource } from '../modules/adapter.js';
+export { compile, IMPORT_META } from '../modules/compile.js';
+export { linkedModule } from '../modules/link.js';
+export { isMillrace, resolveMissing, resolveSource } from '../modules/resolve.js';
+export { needsCompiling } from '../modules/user-files.js';

@@ -1,0 +1,57 @@
+// Installs the loader in Bun, which has none of Node's hooks. Bun can compile TypeScript by itself, but it reads each
+// tsconfig only once, and it does not load a type that is exported without the word `type`.
+
+import { dirname, isAbsolute } from 'node:path';
+import { fileURLToPath, pathToFileURL } from 'node:url';
+import { adapterRequestIn, adapterSource } from './adapter.js';
+import { formatOf } from './formats.js';
+import { isMillrace, resolveMissing, resolveRunningCopy, resolveSource } from './resolve.js';
+import { commonJsSource, esmSource } from './sources.js';
+import { isUserFile } from './user-files.js';
+
+interface Target {
+  readonly path: string;
+  readonly namespace?: string;
+}
+
+interface PluginBuilder {
+  onResolve(options: { filter: RegExp }, resolve: (args: Target & { importer: string }) => Target | undefined): void;
+  onLoad(options: { filter: RegExp; namespace?: string }, load: (args: Target) => { contents: string; loader: 'js' }): void;
+}
+
+export interface Bun {
+  plugin(plugin: { name: string; setup(builder: PluginBuilder): void }): void;
+  resolveSync(specifier: string, folder: string): string;
+}
+
+export function installInBun(bun: Bun): void {
+  let isResolving = false;
+  const resolve = (specifier: string, importer: string): string | undefined => {
+    const source = resolveSource(specifier, importer);
+    if (source) return source;
+    // Bun calls the plugin for this lookup too.
+    isResolving = true;
+    try {
+      bun.resolveSync(specifier, dirname(importer));
+      return undefined;
+    } catch {
+      return isMillrace(specifier) ? resolveRunningCopy(specifier) : resolveMissing(specifier, importer);
+    } finally {
+      isResolving = false;
+    }
+  };
+  bun.plugin({
+    name: 'millrace',
+    setup(builder) {
+      builder.onResolve({ filter: /./ }, ({ path, importer }) => {
+        if (isResolving || !isAbsolute(importer) || !isUserFile(importer)) return undefined;
+        const found = resolve(path, importer);
+        return found === undefined ? undefined : { path: found };
+      });
+      builder.onLoad({ filter: /\.([mc]?ts|[tj]sx)$/ }, ({ path }) => ({
+        contents: formatOf(path, 'import') === 'module' ? esmSource(path) : commonJsSource(path),
+        loader: 'js',
+      }));
+    },
+  });
+}
