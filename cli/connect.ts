@@ -3,6 +3,7 @@
 import type { Command } from 'commander';
 import { isMillraceError, silentLogger, type Backend } from '../src/for-cli/basics.js';
 import { inUserTerms, usageError } from './failure.js';
+import type { LoadedModules } from './input/modules.js';
 import { addSettings, TLS_SETTINGS, TOKEN_SETTINGS, type SettingName } from './settings/catalog.js';
 import { credentialLabels, readCertificates, readTokens } from './settings/credentials.js';
 import { LEVELS, loadSettings, type Settings } from './settings/settings.js';
@@ -26,13 +27,17 @@ export function addConnectionFlags(command: Command, ...more: SettingName[]): Co
   ]);
 }
 
-/** Connects to the queue that the command's settings name, runs `work`, and closes the connection. */
+/**
+ * Connects to the queue that the command's settings name, runs `work`, and closes the connection. `modules` are used
+ * only directly on Redis, where no gateway reads the outputs for the command.
+ */
 export async function withQueue<T>(
   command: Command,
   work: (backend: Backend, settings: Settings) => Promise<T>,
+  modules: LoadedModules = { tasks: [], setups: [] },
 ): Promise<T> {
   const settings = await loadSettings(command);
-  const connection = await connectorFor(settings)(settings);
+  const connection = await connectorFor(settings)(settings, modules);
   try {
     return await work(connection.backend, settings);
   } catch (error) {
@@ -62,7 +67,9 @@ export function queueSettingLevel(settings: Settings): number {
  * Flags override what variables and the file would choose: --fleet and --context mean Kubernetes, and --namespace
  * means the Redis that is set.
  */
-function connectorFor(settings: Settings): (settings: Settings) => Promise<QueueConnection> {
+function connectorFor(
+  settings: Settings,
+): (settings: Settings, modules: LoadedModules) => Promise<QueueConnection> {
   const [redis, address] = [settings.level('redis'), settings.level('address')];
   const isFlag = (name: SettingName): boolean => settings.level(name) === LEVELS.flag;
   if (redis + address === 0) {
@@ -90,11 +97,13 @@ interface QueueConnection {
   close(): Promise<void>;
 }
 
-async function connectToRedis(settings: Settings): Promise<QueueConnection> {
-  const { openQueue } = await import('./open-queue.js');
+async function connectToRedis(settings: Settings, modules: LoadedModules): Promise<QueueConnection> {
+  const { prepareQueueFor } = await import('./open-queue.js');
   const { internalsOf } = await import('../src/for-cli/queue.js');
-  const queue = await openQueue(settings, silentLogger);
-  return { backend: internalsOf(queue).backend, close: () => queue.close() };
+  const queue = await prepareQueueFor(modules, settings, silentLogger);
+  const { backend, start } = internalsOf(queue);
+  await start();
+  return { backend, close: () => queue.close() };
 }
 
 async function connectToGateway(settings: Settings): Promise<QueueConnection> {

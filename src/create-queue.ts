@@ -3,31 +3,32 @@
 // through `internalsOf`.
 import type { AnySource, QueueApi, TaskSource } from './api/queue-api.js';
 import { typedApi } from './api/typed-api.js';
-import { declareFlows } from './flow/run/declare.js';
 import type { Flows } from './flow/run/flows.js';
+import { MissingHandlerWarning, warnOfUnfinishedTasks, warnOfUnsetUrl } from './local-warnings.js';
 import type { Backend } from './model/backend.js';
 import { closedError, invalid, type ErrorCode } from './model/errors.js';
-import { isFlow } from './model/flow-data.js';
+import { isSetup } from './model/setup.js';
 import type { Task, TaskDefinition } from './model/task.js';
 import { openEngine } from './open-engine.js';
 import { parseQueueOptions, type QueueOptions } from './queue-options.js';
 import type { Engine } from './queue/engine.js';
 import { Outputs } from './queue/outputs.js';
 import { openStoreAndBroker } from './store-and-broker.js';
-import { endsWithin } from './util/async.js';
 import { systemClock, type Clock } from './util/clock.js';
 import type { Logger } from './util/logger.js';
 import type { Supervise } from './worker/attempt.js';
 import { WorkerEvents, type TaskEvent, type TaskListener } from './worker/events.js';
-import { definitionsIn, HandlerRegistry } from './worker/registry.js';
+import { HandlerRegistry } from './worker/registry.js';
 import { RemoteWorkers } from './worker/remote/remote-workers.js';
-import { NativeWorker } from './worker/worker.js';
+import { WorkloadRunner } from './workload-runner.js';
+import { workloadOf } from './workload.js';
 
 /** A queue, as `createQueue` opens it. It pushes tasks and, if it was given handlers, runs them too. */
 export interface Queue<Source extends TaskSource = AnySource> extends QueueApi<Source> {
   /**
    * Adds to the queue's `tasks`: this process starts to run these tasks too, and publishes these flows. It resolves
-   * once they are announced to other processes, but does not wait out an outage of Redis.
+   * once they are announced to other processes, but does not wait out an outage of Redis. It takes no setups,
+   * because those must be in effect from the first task on.
    */
   register(...tasks: Task[]): Promise<void>;
   /**
@@ -54,7 +55,7 @@ export interface QueueInternals {
   remoteWorkers(): RemoteWorkers;
   /** Returns false from the moment at which `close` is called. */
   isOpen(): boolean;
-  /** Returns whether the queue is open and can reach its store right now. */
+  /** Returns whether the queue is open, has started its setups and can reach its store right now. */
   isReady(): boolean;
   /**
    * Returns the code of the error that keeps holding up the queue's worker, if there is one. That can happen even
@@ -67,13 +68,26 @@ export interface QueueInternals {
   runningHandlers(): number;
   /** Sends the worker's heartbeat now, without waiting for its timer. */
   sendHeartbeat(): Promise<void>;
+  /** Starts the setups and then the tasks of a queue from `prepareQueue`. If that fails, it closes the queue. */
+  start(): Promise<void>;
+  /** Replaces the tasks, flows and setups of a queue that has started. See `WorkloadRunner.replace`. */
+  replace(tasks: TaskSource, graceMs: number): Promise<void>;
+  /** Closes the queue and aborts its handlers at once. Unlike with a grace period of 0, the setups get time to stop. */
+  closeWithoutDrain(): Promise<void>;
+}
+
+/** How the test kit and the command want a queue to differ from that of `createQueue`. */
+export interface QueueVariation {
+  readonly clock?: Clock;
+  /** A hook around each handler. */
+  readonly supervise?: Supervise;
+  /** Whether a local queue warns of tasks that will never run (see local-warnings.ts). The default is true. */
+  readonly warns?: boolean;
 }
 
 /** The key of a queue's internals. It is a registered symbol, so that another copy of the package finds them too. */
 const INTERNALS = Symbol.for('millrace.queue');
 const DEFAULT_MAX_LOCAL_PENDING = 1_000_000;
-/** How long opening and `register` wait for the worker to announce its types. The worker keeps trying after that. */
-const ANNOUNCE_WAIT_MS = 1000;
 
 /**
  * Opens a queue. With `url` or `redis` it keeps its tasks on Redis, where other processes can share them. Without
@@ -87,23 +101,28 @@ const ANNOUNCE_WAIT_MS = 1000;
  * const output = await queue.run(resize, { url, width: 200 });
  * await queue.close();
  */
-export function createQueue<const Source extends TaskSource = readonly Task[]>(
+export async function createQueue<const Source extends TaskSource = readonly Task[]>(
   options: QueueOptions<Source> = {},
 ): Promise<Queue<Source>> {
-  return openQueue(options, systemClock);
+  const queue = await prepareQueue(options);
+  await internalsOf(queue).start();
+  return queue;
 }
 
-/** Does the work of `createQueue`. The test kit calls it with its own clock, and with a hook around each handler. */
-export async function openQueue<Source extends TaskSource>(
+/**
+ * Opens a queue that is not ready and takes no task until `start` is called on its internals. The command opens its
+ * ports in between, so that it answers health checks while a setup starts.
+ */
+export async function prepareQueue<Source extends TaskSource>(
   options: QueueOptions<Source>,
-  clock: Clock,
-  supervise?: Supervise,
+  { clock = systemClock, supervise, warns = true }: QueueVariation = {},
 ): Promise<Queue<Source>> {
   const settings = parseQueueOptions(options);
-  const { logger, retention, maxValueBytes } = settings;
-  const registry = new HandlerRegistry();
-  const initialDefinitions = registry.add(settings.definitions);
-  const outputs = new Outputs(settings.results, settings.namespace);
+  const { logger, retention, maxValueBytes, results, workload } = settings;
+  // Two tasks of one name are refused here, before there is a connection to close.
+  new HandlerRegistry().add(workload.definitions);
+  if (warns) warnOfUnsetUrl(options, logger);
+  const outputs = new Outputs(settings.namespace);
   const backends = await openStoreAndBroker(settings, outputs, clock);
   const { store, broker, shared } = backends;
   const maxPending = settings.maxPending ?? (shared ? Infinity : DEFAULT_MAX_LOCAL_PENDING);
@@ -125,26 +144,28 @@ export async function openQueue<Source extends TaskSource>(
   );
   const { engine, flows, backend, ownBackend } = opened;
   const events = new WorkerEvents(logger);
-  let worker: NativeWorker | undefined;
   let remoteWorkers: RemoteWorkers | undefined;
   const closing = new AbortController();
+  const runner = new WorkloadRunner(
+    { opened, settings: { ...settings, supervise }, results, events, closing: closing.signal },
+    workload,
+  );
+  const definition = (type: string): TaskDefinition | undefined => runner.definition(type);
+  const warnsOfLoss = warns && !shared;
+  const missingHandlers = warnsOfLoss
+    ? new MissingHandlerWarning(engine, (type) => definition(type) !== undefined)
+    : undefined;
+  let maxDrainMs = Infinity;
 
-  // Starts the worker on the tasks among `definitions`, and publishes the flows among them.
-  const startServing = async (definitions: readonly TaskDefinition[]): Promise<void> => {
-    const handlers = definitions.filter((definition) => !isFlow(definition));
-    if (handlers.length > 0)
-      worker ??= new NativeWorker(engine, backend, { ...settings, supervise }, registry, events);
-    const announced =
-      handlers.length > 0 && endsWithin(worker!.serve(handlers), store.isReady() ? ANNOUNCE_WAIT_MS : 0);
-    await Promise.all([
-      announced,
-      declareFlows(engine, ownBackend, definitions.filter(isFlow), closing.signal),
-    ]);
-  };
   const close = async (graceMs: number): Promise<void> => {
+    const deadline = performance.now() + graceMs;
     closing.abort();
-    await Promise.all([worker?.close(graceMs), remoteWorkers?.close()]);
+    missingHandlers?.close();
+    await Promise.all([runner.closeWorkers(Math.min(graceMs, maxDrainMs)), remoteWorkers?.close()]);
     await opened.close();
+    if (warnsOfLoss) await warnOfUnfinishedTasks(engine);
+    // The setups stop after the engine, which may read their results store until it has answered its last caller.
+    await runner.stopSetups(deadline);
     await backends.close();
   };
   const internals: QueueInternals = {
@@ -153,30 +174,41 @@ export async function openQueue<Source extends TaskSource>(
     flows,
     logger,
     maxValueBytes,
-    definition: (type) => registry.get(type),
+    definition,
     remoteWorkers() {
       if (!remoteWorkers && closing.signal.aborted) throw closedError();
       return (remoteWorkers ??= new RemoteWorkers(engine));
     },
     isOpen: () => !closing.signal.aborted,
-    isReady: () => !closing.signal.aborted && store.isReady(),
-    workerErrorCode: () => worker?.blockingErrorCode,
-    isBusy: () => engine.busy || flows.busy || worker?.busy === true,
-    runningHandlers: () => worker?.handling ?? 0,
-    sendHeartbeat: async () => worker?.serve([]),
+    isReady: () => !closing.signal.aborted && runner.phase === 'serving' && store.isReady(),
+    workerErrorCode: () => runner.worker?.blockingErrorCode,
+    isBusy: () => engine.busy || flows.busy || runner.worker?.busy === true,
+    runningHandlers: () => runner.handling,
+    sendHeartbeat: async () => runner.worker?.serve([]),
+    start: () =>
+      runner.start().catch(async (error: unknown) => {
+        await internals.closeWithoutDrain();
+        throw error;
+      }),
+    async replace(tasks, graceMs) {
+      await runner.replace(workloadOf(tasks, 'tasks'), graceMs);
+      missingHandlers?.lookSoon();
+    },
+    closeWithoutDrain() {
+      maxDrainMs = 0;
+      return queue.close();
+    },
   };
   const queue: Queue = {
     ...typedApi({ ...internals, backend: ownBackend, close }),
     register(...tasks) {
       if (closing.signal.aborted) throw closedError();
-      return startServing(registry.add(definitionsIn(tasks, 'tasks')));
+      if (tasks.some(isSetup))
+        throw invalid('tasks', 'must not hold a setup. Give it to createQueue, among its tasks.');
+      return runner.register(workloadOf(tasks, 'tasks').definitions);
     },
     on: (event, listener) => events.on(event, listener),
   };
-  await startServing(initialDefinitions).catch(async (error: unknown) => {
-    await queue.close({ grace: 0 });
-    throw error;
-  });
   return Object.defineProperty(queue, INTERNALS, { value: internals }) as unknown as Queue<Source>;
 }
 

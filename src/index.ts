@@ -3,6 +3,7 @@
 export { createQueue, type Queue } from './create-queue.js';
 export type { QueueOptions } from './queue-options.js';
 export { flow } from './api/define-flow.js';
+export { setup } from './api/define-setup.js';
 export { step } from './api/define-step.js';
 export { task } from './api/define-task.js';
 export { MillraceError, type ErrorCode } from './model/errors.js';
@@ -28,7 +29,8 @@ export type {
   TypeInfo,
   WorkerInfo,
 } from './model/record.js';
+export type { ResultsStore } from './model/results-store.js';
 export type { ScheduleOptions, ScheduleRecord } from './model/schedule.js';
+export type { Setup, SetupOptions } from './model/setup.js';
 export type { InputOf, OutputOf, Task } from './model/task.js';
-export type { ResultsStore } from './queue/outputs.js';
 export type { Store } from './store/contract.js';

@@ -6,6 +6,7 @@ import {
   checkFunction,
   checkInteger,
   checkKeys,
+  checkMethods,
   checkText,
   optional,
   show,
@@ -14,13 +15,12 @@ import type { Middleware } from './model/context.js';
 import { parseDuration, type Duration } from './model/duration.js';
 import { invalid } from './model/errors.js';
 import { DEFAULT_MAX_VALUE_BYTES } from './model/limits.js';
-import type { TaskDefinition } from './model/task.js';
-import type { ResultsStore } from './queue/outputs.js';
+import { checkResultsStore, type ResultsStore } from './model/results-store.js';
 import type { Retention } from './queue/transaction.js';
 import type { Store } from './store/contract.js';
 import { defaultLogger, silentLogger, type Logger } from './util/logger.js';
-import { definitionsIn } from './worker/registry.js';
 import type { WorkerSettings } from './worker/worker.js';
+import { workloadOf, type Workload } from './workload.js';
 
 /** Limits the key-value store in local mode, where it lives in this process's memory. */
 export interface LocalValuesOptions {
@@ -34,13 +34,13 @@ export interface LocalValuesOptions {
 export interface QueueOptions<Source extends TaskSource = TaskSource> {
   /**
    * The tasks that this process runs and the flows that it publishes: an array of them, or a module that exports them.
-   * Without any, the queue only pushes tasks for other processes to run.
+   * Without any, the queue only pushes tasks for other processes to run. Setups go here too (see `setup`).
    */
   tasks?: Source;
   /**
    * The URL of the Redis that holds the tasks. It begins with `redis://`, `rediss://`, `redis+sentinel://`,
    * `redis+cluster://` or `unix://`, and may have parameters such as `?tlsCa=ca.pem`. With neither `url` nor `redis`,
-   * the queue runs in local mode and keeps its tasks in memory.
+   * the queue runs in local mode and keeps its tasks in memory. If `url` is given and undefined, the queue warns of that.
    */
   url?: string;
   /**
@@ -101,7 +101,7 @@ export interface QueueSettings
   extends
     WorkerSettings,
     Pick<QueueOptions, 'url' | 'redis' | 'results' | 'maxPending' | 'broker' | 'store'> {
-  readonly definitions: readonly TaskDefinition[];
+  readonly workload: Workload;
   readonly namespace: string;
   readonly retention: Retention;
   readonly logger: Logger;
@@ -144,7 +144,7 @@ export function parseQueueOptions(options: QueueOptions): QueueSettings {
   optional(kv.onEvict, (listener) => checkFunction(listener, 'options.kv.onEvict'));
   const maxValueBytes = options.maxValueBytes ?? DEFAULT_MAX_VALUE_BYTES;
   return {
-    definitions: definitionsIn(options.tasks ?? [], 'options.tasks'),
+    workload: workloadOf(options.tasks ?? [], 'options.tasks'),
     url,
     namespace: parseNamespace(options.namespace ?? 'default'),
     concurrency: checkInteger(options.concurrency ?? 16, 'options.concurrency', 1),
@@ -152,9 +152,7 @@ export function parseQueueOptions(options: QueueOptions): QueueSettings {
     leaseMs: parseDuration(options.lease ?? '30s', 'options.lease', MIN_LEASE_MS),
     maxRedeliveries: checkInteger(options.maxRedeliveries ?? 3, 'options.maxRedeliveries', 0),
     retention: parseRetention(options.retention ?? {}),
-    results: optional(options.results, (given) =>
-      checkMethods(given, ['get', 'set', 'delete'], 'options.results'),
-    ),
+    results: optional(options.results, (given) => checkResultsStore(given, 'options.results')),
     middleware: checkArray(options.middleware ?? [], 'options.middleware').map((layer, index) =>
       checkFunction(layer, `options.middleware[${index}]`),
     ),
@@ -188,9 +186,4 @@ function parseRetention(retention: NonNullable<QueueOptions['retention']>): Rete
     succeededMs: parseDuration(retention.succeeded ?? '24h', 'options.retention.succeeded'),
     failedMs: parseDuration(retention.failed ?? '7d', 'options.retention.failed'),
   };
-}
-
-function checkMethods<T>(value: T, methods: readonly (keyof T & string)[], path: string): T {
-  for (const method of methods) checkFunction(value?.[method], `${path}.${method}`);
-  return value;
 }

@@ -62,6 +62,7 @@ export function addServeCommands(program: Command): void {
   const gateway = program
     .command('gateway')
     .description('serve a queue on Redis over gRPC and HTTP')
+    .argument('[modules...]', 'modules that export a setup with a results store; their tasks are not run')
     .addHelpText(
       'after',
       examples(
@@ -69,7 +70,7 @@ export function addServeCommands(program: Command): void {
         'millrace gateway --listen 0.0.0.0:50051 --token-file token --tls-cert cert.pem --tls-key key.pem',
       ),
     )
-    .action(() => start('gateway', [], gateway));
+    .action((modules: string[]) => start('gateway', modules, gateway));
   addSettings(gateway, [
     ...REDIS_SETTINGS,
     ...GRPC_SETTINGS,

@@ -2,7 +2,7 @@
 import { readdir, stat } from 'node:fs/promises';
 import { join, resolve } from 'node:path';
 import { pathToFileURL } from 'node:url';
-import { isTask } from '../../src/for-cli/basics.js';
+import { isSetup, isTask, setupsAmong, type SetupDefinition } from '../../src/for-cli/basics.js';
 import { importExports } from '../../src/for-cli/modules.js';
 import type { Task } from '../../src/index.js';
 import { usageError } from '../failure.js';
@@ -15,11 +15,29 @@ const MODULE = /\.(m?ts|tsx|[mc]?js)$/;
 const SKIPPED_FILE = /^\.|\.(d|test|spec)\.\w+$/;
 const SKIPPED_FOLDER = /^(\..*|node_modules|tests?|__tests__)$/;
 
+export interface LoadedModules {
+  /** The task types and the flows. */
+  readonly tasks: readonly Task[];
+  readonly setups: readonly SetupDefinition[];
+}
+
+/** Returns every task and flow in these files and folders, for a command that runs none of them. */
+export async function loadTasks(
+  paths: readonly string[],
+  except?: readonly string[],
+): Promise<readonly Task[]> {
+  return (await loadModules(paths, except)).tasks;
+}
+
 /**
- * Returns every task and flow in these files and folders. Each path must hold at least one. The flow files in
+ * Returns every task, flow and setup in these files and folders. Each path must hold at least one. The flow files in
  * `except` are passed over, which lets `flow check` report their problems itself.
  */
-export async function loadTasks(paths: readonly string[], except: readonly string[] = []): Promise<Task[]> {
+export async function loadModules(
+  paths: readonly string[],
+  except: readonly string[] = [],
+): Promise<LoadedModules> {
+  const setups: SetupDefinition[] = [];
   const found = new Map<string, { task: Task; file: string }>();
   const add = (task: Task, file: string): void => {
     const first = found.get(task.name);
@@ -37,10 +55,10 @@ export async function loadTasks(paths: readonly string[], except: readonly strin
     );
     let exportsAny = files.some(isFlowFile);
     for (const file of files.filter((each) => !isFlowFile(each))) {
-      for (const task of (await exportsOf(file)).filter(isTask)) {
-        exportsAny = true;
-        add(task, file);
-      }
+      const exported = await exportsOf(file);
+      exportsAny ||= exported.some((value) => isTask(value) || isSetup(value));
+      for (const task of exported.filter(isTask)) add(task, file);
+      setups.push(...exported.filter(isSetup));
     }
     if (!exportsAny) {
       throw usageError(`${path} exports no task. Write: export const name = task({ name, run }).`);
@@ -51,7 +69,12 @@ export async function loadTasks(paths: readonly string[], except: readonly strin
     for (const file of refuseProblems(await checkFiles(flowFiles, knownFromTasks(all())), isCertain))
       add(flowOf(file), file.path);
   }
-  return all();
+  return { tasks: all(), setups: setupsAmong(setups) };
+}
+
+/** Keeps what a process needs that reads outputs and runs no handlers: the setups that give a results store. */
+export function forReadingOutputs({ setups }: LoadedModules): LoadedModules {
+  return { tasks: [], setups: setups.filter(({ results }) => results) };
 }
 
 /**

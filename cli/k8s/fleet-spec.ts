@@ -60,6 +60,8 @@ export interface FleetSpec {
   readonly names: FleetNames;
   /** The paths of the user's modules. They are on this machine, or inside `image` if that is given. */
   readonly modules: readonly string[];
+  /** The modules that the user has named for the gateways. They are inside `gatewayImage` if that is given. */
+  readonly gatewayModules: readonly string[];
   readonly image?: string;
   readonly gatewayImage?: string;
   readonly nodeImage: string;
@@ -71,8 +73,8 @@ export interface FleetSpec {
   readonly cpu: string;
   readonly memory: string;
   readonly graceMs: number;
-  /** The environment variables that the settings give to each kind of pod. */
-  readonly variables: Record<'worker' | 'gateway', ReadonlyMap<string, string>>;
+  /** The environment variables that the settings give to each kind of pod, and to any that runs the user's code. */
+  readonly variables: Record<'worker' | 'gateway' | 'user', ReadonlyMap<string, string>>;
   readonly envSecrets: readonly string[];
   /** The URL of a managed Redis, or the description of the fleet's own. */
   readonly redis: string | OwnRedis;
@@ -88,6 +90,11 @@ export async function fleetSpecOf(settings: Settings, modulesGiven: readonly str
       'Name the modules that export the tasks, such as tasks.ts, here or as modules in millrace.yaml.',
     );
   }
+  const namesGatewayModules = settings.level('gatewayModule') > 0;
+  // With --image, the user's modules exist only in that image, so gateways that need one of them run from it too.
+  const gatewayImage =
+    settingInForm(settings, 'gatewayImage', 'image') ?? (namesGatewayModules ? image : undefined);
+  const gatewayModules = settings.list('gatewayModule', { asWritten: gatewayImage !== undefined });
   // The queue's options are checked here, so that a mistake is reported now and not by a pod that keeps crashing.
   await withQueueOptions(settings, parseQueueOptions);
   const autoscaling = autoscalingOf(settings);
@@ -95,9 +102,10 @@ export async function fleetSpecOf(settings: Settings, modulesGiven: readonly str
     chosen.flatMap((name) => optional(settings.text(name), (text) => [[variableOf(name), text]]) ?? []);
   return {
     names,
-    modules: image ? modules.map((path) => path.replaceAll(sep, '/')) : modules,
+    modules: image ? modules.map(inImage) : modules,
+    gatewayModules: gatewayImage ? gatewayModules.map(inImage) : gatewayModules,
     image,
-    gatewayImage: settingInForm(settings, 'gatewayImage', 'image'),
+    gatewayImage,
     nodeImage: settingInForm(settings, 'nodeImage', 'image') ?? 'node:24-slim',
     pullSecrets: objectNames(settings, 'pullSecret'),
     serviceAccount: settingInForm(settings, 'serviceAccount', 'name'),
@@ -111,14 +119,16 @@ export async function fleetSpecOf(settings: Settings, modulesGiven: readonly str
     graceMs: parseDuration(settings.text('grace') ?? DEFAULT_GRACE_MS, settings.label('grace')),
     variables: {
       gateway: new Map(asVariables(PROCESS_SETTINGS)),
-      worker: new Map([
-        ...asVariables([...WORKER_SETTINGS, ...PROCESS_SETTINGS]),
-        ...userVariables(settings),
-      ]),
+      worker: new Map(asVariables([...WORKER_SETTINGS, ...PROCESS_SETTINGS])),
+      user: new Map(userVariables(settings)),
     },
     envSecrets: objectNames(settings, 'envSecret'),
     redis: (await managedRedis(settings)) ?? ownRedis(settings),
   };
+}
+
+function inImage(path: string): string {
+  return path.replaceAll(sep, '/');
 }
 
 export function bytesOf(size: string): number {

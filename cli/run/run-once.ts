@@ -1,15 +1,16 @@
 import { defaultLogger, didYouMean, ignore, isFlow, type PushSpec } from '../../src/for-cli/basics.js';
 import { internalsOf } from '../../src/for-cli/queue.js';
 import { decodeJson, validate } from '../../src/for-cli/schemas.js';
-import type { Task } from '../../src/index.js';
+import type { Queue, Task } from '../../src/index.js';
 import { inUserTerms, usageError } from '../failure.js';
 import { isFlowFile } from '../flow/file-names.js';
 import { knownFromTasks } from '../flow/known.js';
-import { loadTasks } from '../input/modules.js';
+import { loadModules } from '../input/modules.js';
 import { pushLabels } from '../input/push-flags.js';
-import { openQueue } from '../open-queue.js';
+import { prepareQueueFor, whileStarted } from '../open-queue.js';
 import { printResult } from '../output/result.js';
 import { note, reserveStdout } from '../output/streams.js';
+import { closeOnSignal } from '../serve/shutdown.js';
 import type { Settings } from '../settings/settings.js';
 import type { StartSignal } from './run-flow.js';
 import { printTaskProgress } from './task-progress.js';
@@ -27,7 +28,7 @@ export async function runOnce(
   { modules, signals, settings, json }: RunOnceOptions,
 ): Promise<void> {
   reserveStdout();
-  const exported = await loadTasks(modules);
+  const { tasks: exported, setups } = await loadModules(modules);
   const chosen = await chooseTask(given.type, exported, modules);
   const tasks = [...exported.filter(({ name }) => name !== chosen.name), chosen];
   const spec = { ...given, type: chosen.name };
@@ -35,8 +36,18 @@ export async function runOnce(
     throw usageError(`--signal, --target and --flow-version are for flows, and ${spec.type} is a task.`);
   }
 
-  const queue = await openQueue(settings, defaultLogger);
-  await queue.register(...tasks);
+  // This command has messages of its own for tasks that are left unfinished.
+  const queue = await prepareQueueFor({ tasks, setups }, settings, defaultLogger, { warns: false });
+  if (setups.length > 0) closeOnSignal(internalsOf(queue).closeWithoutDrain);
+  await whileStarted(queue, () => runAndPrint(queue, chosen, spec, { signals, json }));
+}
+
+async function runAndPrint(
+  queue: Queue,
+  chosen: Task,
+  spec: PushSpec,
+  { signals, json }: Pick<RunOnceOptions, 'signals' | 'json'>,
+): Promise<void> {
   const { backend, definition } = internalsOf(queue);
   const schema = definition(spec.type)?.input;
   if (schema) await validate(schema, decodeJson(spec.inputJson), 'input');
@@ -53,7 +64,6 @@ export async function runOnce(
   const { scheduled, queued, running } = await queue.stats();
   const left = scheduled + queued + running;
   if (left > 0) note(`Tasks that it pushed and did not wait for end unfinished: ${left}. Use dev for those.`);
-  await queue.close({ grace: 0 });
 }
 
 /**

@@ -12,8 +12,8 @@ import { internalsOf } from '../../src/for-cli/queue.js';
 import type { Logger, Queue } from '../../src/index.js';
 import type { Gateway, GatewayOptions, HttpServer } from '../../src/server/index.js';
 import { inUserTerms, usageError } from '../failure.js';
-import { loadTasks } from '../input/modules.js';
-import { openQueue } from '../open-queue.js';
+import { forReadingOutputs, loadModules } from '../input/modules.js';
+import { prepareQueueFor } from '../open-queue.js';
 import { userFrames } from '../output/record.js';
 import { counted } from '../output/text.js';
 import { credentialLabels, readCertificates, readTokens } from '../settings/credentials.js';
@@ -47,10 +47,12 @@ export async function serve(
   const logger = createLogger(settings);
   const grace = parseDuration(settings.text('grace') ?? DEFAULT_GRACE_MS, settings.label('grace'));
   const access = await readAccessOptions(settings);
-  const tasks = await loadTasks(modules);
-  const queue = await openQueue(settings, logger);
+  const loaded = await loadModules(modules);
+  const { tasks, setups } = role === 'gateway' ? forReadingOutputs(loaded) : loaded;
+  const queue = await prepareQueueFor({ tasks, setups }, settings, logger);
 
-  // The ports are opened before the tasks are registered, so that a process that cannot listen has taken no work.
+  // The ports are opened before the queue starts. A process that cannot listen has then taken no work, and one whose
+  // setup is slow already answers its health checks.
   const http = await openHttp(queue, role, settings, access);
   const gateway = role === 'worker' ? undefined : await openGateway(queue, settings, access);
 
@@ -58,19 +60,21 @@ export async function serve(
   logAttempts(queue, logger, logger.isLevelEnabled(successLevel) ? successLevel : undefined);
   surviveStrayRejections(logger);
   const requested = shutdown.requested();
-  await queue.register(...tasks);
   const types = tasks.map((task) => task.name);
   const dashboard = gateway && http && `${access.tls ? 'https' : 'http'}://${http.address}/`;
   const summary = { role, types, gateway: gateway?.address, http: http?.address, dashboard };
-  await Promise.race([logWhenReady(queue, summary, logger, shutdown), requested]);
+  if (setups.length > 0) logger.info({ ...summary }, `Starting ${counted(setups.length, 'setup')}.`);
+  const started = internalsOf(queue).start();
+  await Promise.race([started.then(() => logWhenReady(queue, summary, logger, shutdown)), requested]);
 
   const signal = await requested;
   const running = internalsOf(queue).runningHandlers();
   const wait = running > 0 ? ` Waiting up to ${formatDuration(grace)} for ${counted(running, 'task')}.` : '';
   logger.info({ signal, running }, `Draining.${wait} A second signal stops at once.`);
+  const deadline = performance.now() + grace;
   if (role === 'gateway') await gateway?.close({ grace });
   // In `dev` the gateway closes after the handlers have ended, so that callers who wait still get their results.
-  await queue.close({ grace });
+  await queue.close({ grace: Math.max(0, Math.ceil(deadline - performance.now())) });
   if (role === 'dev') await gateway?.close({ grace });
   await http?.close({ grace });
   logger.info({}, 'Stopped.');
@@ -139,7 +143,8 @@ async function logWhenReady(
   shutdown: ShutdownSignals,
 ): Promise<void> {
   const { isReady } = internalsOf(queue);
-  if (!isReady()) logger.warn({ ...summary }, `Waiting for Redis. ${describe(summary)}`);
+  if (!isReady() && !shutdown.draining)
+    logger.warn({ ...summary }, `Waiting for Redis. ${describe(summary)}`);
   while (!isReady() && !shutdown.draining) {
     await queue.types().catch((error: unknown) => {
       if (!isMillraceError(error, 'UNAVAILABLE') && !shutdown.draining) throw error;

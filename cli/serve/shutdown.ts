@@ -32,8 +32,17 @@ export class ShutdownSignals {
 
   #onSignal(signal: NodeJS.Signals): void {
     if (this.#phase === 'starting') process.exit(0);
-    if (this.#phase === 'draining') process.exit(128 + constants.signals[signal]);
+    if (this.#phase === 'draining') exitFor(signal);
     this.#phase = 'draining';
     this.#request.resolve(signal);
   }
+}
+
+/** Makes a signal end the process as it would by default, but only after `close`. A second signal does not wait. */
+export function closeOnSignal(close: () => Promise<void>): void {
+  void new ShutdownSignals().requested().then((signal) => close().finally(() => exitFor(signal)));
+}
+
+function exitFor(signal: NodeJS.Signals): never {
+  process.exit(128 + constants.signals[signal]);
 }

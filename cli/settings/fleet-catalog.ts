@@ -27,6 +27,11 @@ export const FLEET_SETTINGS = {
   },
   image: { value: 'image', help: 'run the workers from this image; the modules are then paths in it' },
   gatewayImage: { value: 'image', help: 'run the gateways from this image' },
+  gatewayModule: {
+    value: 'path',
+    many: 'list',
+    help: 'a module whose setup gives the gateways their results store (default: the modules, if they have one)',
+  },
   nodeImage: { value: 'image', help: 'the Node image that runs the bundled code (default: node:24-slim)' },
   pullSecret: { value: 'name', many: 'list', help: 'a Secret for pulling the images' },
   redisImage: { value: 'image', help: 'the image of Redis (default: redis:7.4)' },

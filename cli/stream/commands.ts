@@ -2,7 +2,14 @@
 // the input and its port `out` to stdout.
 import { createReadStream } from 'node:fs';
 import type { Command } from 'commander';
-import { checkChoice, defaultLogger, GRAPH_FORMATS, ignore, isTask } from '../../src/for-cli/basics.js';
+import {
+  checkChoice,
+  defaultLogger,
+  GRAPH_FORMATS,
+  ignore,
+  isSetup,
+  isTask,
+} from '../../src/for-cli/basics.js';
 import {
   isNode,
   Pusher,
@@ -10,7 +17,7 @@ import {
   type ReadNetworkOptions,
   type LoadedNetwork,
 } from '../../src/for-cli/streams.js';
-import type { QueueApi, Task } from '../../src/index.js';
+import type { Queue, QueueApi } from '../../src/index.js';
 import {
   network,
   type Network,
@@ -22,7 +29,13 @@ import { withQueue, type JsonFlag } from '../connect.js';
 import { usageError } from '../failure.js';
 import { isFlowFile } from '../flow/file-names.js';
 import { readDefinitionFile, refuseProblems } from '../flow/files.js';
-import { exportsOf, loadTasks, modulesAt } from '../input/modules.js';
+import {
+  exportsOf,
+  forReadingOutputs,
+  loadModules,
+  modulesAt,
+  type LoadedModules,
+} from '../input/modules.js';
 import { note, print, reserveStdout } from '../output/streams.js';
 import { printTable, type TableColumns } from '../output/table.js';
 import { printable, roughDuration } from '../output/text.js';
@@ -53,9 +66,9 @@ const NODE_COLUMNS: TableColumns<NodeStats> = {
   BUSY: (node) => roughDuration(node.busyMs / node.concurrency),
 };
 
-async function loadModules(
+async function loadNodesAndTasks(
   paths: readonly string[] = [],
-): Promise<{ nodes: NodeDefinition[]; tasks: Task[] }> {
+): Promise<{ nodes: NodeDefinition[]; modules: LoadedModules }> {
   const nodes: NodeDefinition[] = [];
   const withTasks: string[] = [];
   for (const path of paths) {
@@ -63,10 +76,10 @@ async function loadModules(
     const exported: unknown[] = [];
     for (const file of files.filter((each) => !isFlowFile(each))) exported.push(...(await exportsOf(file)));
     nodes.push(...exported.filter(isNode));
-    if (files.some(isFlowFile) || exported.some(isTask)) withTasks.push(path);
+    if (files.some(isFlowFile) || exported.some(isTask) || exported.some(isSetup)) withTasks.push(path);
     else if (!exported.some(isNode)) throw usageError(`${path} exports no node and no task.`);
   }
-  return { nodes, tasks: await loadTasks(withTasks) };
+  return { nodes, modules: await loadModules(withTasks) };
 }
 
 async function loadDefinition(
@@ -95,7 +108,7 @@ function connectNetwork(
 export async function graph(file: string, flags: StreamGraphFlags): Promise<void> {
   reserveStdout();
   const format = checkChoice(flags.format ?? 'mermaid', GRAPH_FORMATS, '--format');
-  const { nodes } = await loadModules(flags.tasks);
+  const { nodes } = await loadNodesAndTasks(flags.tasks);
   const { definition } = await loadDefinition(file, { nodes, queue: { run: ignore as never } });
   print(
     connectNetwork(definition, () => [])
@@ -109,7 +122,8 @@ export async function graph(file: string, flags: StreamGraphFlags): Promise<void
 export async function run(file: string, flags: StreamRunFlags, command: Command): Promise<void> {
   reserveStdout();
   const settings = await loadSettings(command);
-  const { nodes, tasks } = await loadModules(flags.tasks);
+  const { nodes, modules } = await loadNodesAndTasks(flags.tasks);
+  const { tasks, setups } = modules;
   const flagNamesQueue = (['address', 'redis', 'fleet', 'context'] as const).some(
     (name) => settings.level(name) === LEVELS.flag,
   );
@@ -128,30 +142,54 @@ export async function run(file: string, flags: StreamRunFlags, command: Command)
   if (flags.input !== undefined && !definition.inputs.in)
     throw usageError(`${file} reads no input, so --input does not go with it.`);
 
-  if (types.length === 0) return runNetwork(definition, flags, settings);
-  if (isLocal) {
-    const { createQueue } = await import('../../src/for-cli/queue.js');
+  // With setups, signals are handled from before their start, so that each setup that has started is also stopped.
+  const earlySignal = setups.length > 0 ? new ShutdownSignals().requested() : undefined;
+  const runAll = (): Promise<void> =>
+    runNetwork(definition, flags, settings, earlySignal ?? new ShutdownSignals().requested());
+  // The modules' nodes run in this process whatever runs the tasks, and may need what a setup starts. So the setups
+  // always start here, on a local queue that has handlers only if the network's tasks run on it.
+  const withLocalQueue = async (
+    given: LoadedModules,
+    work: (local: QueueApi) => Promise<void>,
+  ): Promise<void> => {
+    const { prepareQueue } = await import('../../src/for-cli/queue.js');
+    const { sourceOf, whileStarted } = await import('../open-queue.js');
     const { withQueueOptions } = await import('../settings/queue-settings.js');
-    const local = await withQueueOptions(settings, ({ concurrency, threads, maxValueBytes }) =>
-      createQueue({ concurrency, threads, maxValueBytes, tasks, logger: defaultLogger }),
+    const local: Queue = await withQueueOptions(settings, ({ concurrency, threads, maxValueBytes }) =>
+      prepareQueue({ concurrency, threads, maxValueBytes, tasks: sourceOf(given), logger: defaultLogger }),
     );
-    runner = local;
-    return runNetwork(definition, flags, settings).finally(() => local.close({ grace: 0 }));
+    await whileStarted(local, () => work(local));
+  };
+  const runOnQueueElsewhere = (): Promise<void> =>
+    withQueue(
+      command,
+      async (backend) => {
+        for (const type of new Set(types))
+          await warnIfUnannounced(backend, type, ', so its items wait for one');
+        runner = new Pusher({
+          backend: () => backend,
+          maxValueBytes: settings.maxValueBytes,
+        }) as StreamTaskRunner;
+        await runAll();
+      },
+      forReadingOutputs(modules),
+    );
+
+  if (types.length > 0 && isLocal) {
+    return withLocalQueue(modules, (local) => {
+      runner = local;
+      return runAll();
+    });
   }
-  await withQueue(command, async (backend) => {
-    for (const type of new Set(types)) await warnIfUnannounced(backend, type, ', so its items wait for one');
-    runner = new Pusher({
-      backend: () => backend,
-      maxValueBytes: settings.maxValueBytes,
-    }) as StreamTaskRunner;
-    await runNetwork(definition, flags, settings);
-  });
+  const work = types.length === 0 ? runAll : runOnQueueElsewhere;
+  await (setups.length > 0 ? withLocalQueue({ tasks: [], setups }, work) : work());
 }
 
 async function runNetwork(
   definition: LoadedNetwork,
   { input, stats, json }: StreamRunFlags,
   settings: Settings,
+  signalled: Promise<unknown>,
 ): Promise<void> {
   const isStdin = input === undefined || input === '-';
   const inputErrors: unknown[] = [];
@@ -162,7 +200,7 @@ async function runNetwork(
       inputErrors.push(error),
     );
   });
-  void new ShutdownSignals().requested().then(() => {
+  void signalled.then(() => {
     note('Stopping: the items under way are let through. A second signal ends it at once.');
     return net.stop({ grace: settings.text('grace') }).catch(ignore);
   });

@@ -11,7 +11,7 @@ import type { FinalState, Page, Stats, TaskRecord, TypeInfo, WorkerInfo } from '
 import type { ScheduleOptions, ScheduleRecord } from '../model/schedule.js';
 import type { InputArgs, InputOf, OutputOf, Task, TasksIn } from '../model/task.js';
 
-/** An array of tasks, or a module that exports them. */
+/** An array of tasks and setups, or a module that exports them. */
 export type TaskSource = readonly Task[] | object;
 
 /**
@@ -160,9 +160,9 @@ export interface QueueApi<Source extends TaskSource = AnySource> extends AsyncDi
    * too.
    *
    * A queue starts no more tasks, and gives its running handlers the `grace` period (by default 25 s) to finish. It
-   * then aborts the rest and hands their tasks back, which costs them no attempt. In local mode, unfinished tasks end
-   * with the queue. A client sends the pushes that it still holds, gives its other calls the `grace` period, and
-   * rejects its waits for results.
+   * then aborts the rest and hands their tasks back, which costs them no attempt, and stops its setups. In local mode,
+   * unfinished tasks end with the queue, with a warning. A client sends the pushes that it still holds, gives its
+   * other calls the `grace` period, and rejects its waits for results.
    */
   close(options?: { grace?: Duration }): Promise<void>;
 }

@@ -45,6 +45,7 @@ export {
 } from '../model/record.js';
 export { parseSchedule, type RawSchedule, type ScheduleTiming } from '../model/schedule.js';
 export type { JsonSchema, Schema } from '../model/schema.js';
+export { isSetup, setupsAmong, type SetupDefinition } from '../model/setup.js';
 export { isTask, typeInfoOf } from '../model/task.js';
 export { deferred, endsWithin, sleep } from '../util/async.js';
 export { systemClock } from '../util/clock.js';

@@ -1,2 +1,2 @@
 // What the command needs to open a queue in its own process, in memory or on Redis.
-export { createQueue, internalsOf } from '../create-queue.js';
+export { internalsOf, prepareQueue, type QueueVariation } from '../create-queue.js';

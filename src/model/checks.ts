@@ -74,6 +74,11 @@ export function checkFunction<T>(value: T, path: string): T {
   return value;
 }
 
+export function checkMethods<T>(value: T, methods: readonly (keyof T & string)[], path: string): T {
+  for (const method of methods) checkFunction(value?.[method], `${path}.${method}`);
+  return value;
+}
+
 export function checkArray<T>(value: readonly T[], path: string): readonly T[] {
   if (!Array.isArray(value)) throw invalid(path, `must be an array, not ${show(value)}.`);
   return value;

@@ -1,27 +1,31 @@
 import { ignore, messageOf, MillraceError } from '../model/errors.js';
 import type { JsonText } from '../model/json.js';
 import { CALL_TIMEOUT_MS } from '../model/limits.js';
+import type { ResultsStore } from '../model/results-store.js';
 import type { StoredTask, TaskValues } from '../store/store.js';
 import { endsWithin } from '../util/async.js';
-
-/** Any key-value store, such as a `Map` or a Keyv. It is given JSON text. */
-export interface ResultsStore {
-  get(key: string): unknown;
-  set(key: string, value: string): unknown;
-  delete(key: string): unknown;
-}
 
 /**
  * Reads and writes the outputs that are kept in the user's `results` store. The record of such a task holds only an
  * `outputKey`. Without the `results` option, outputs are kept in the queue's own store.
  */
 export class Outputs {
-  readonly #results: ResultsStore | undefined;
   readonly #namespace: string;
+  #results: ResultsStore | undefined;
+  /** What calls must wait for before they use the store. It is undefined once that has happened. */
+  #opening: Promise<void> | undefined;
 
-  constructor(results: ResultsStore | undefined, namespace: string) {
-    this.#results = results;
+  constructor(namespace: string) {
     this.#namespace = namespace;
+  }
+
+  /** Sets the store. Calls wait for `opening`, because a setup's store may need the connection that `start` opens. */
+  use(results: ResultsStore | undefined, opening: Promise<void> | undefined): void {
+    this.#results = results;
+    this.#opening = opening;
+    void opening?.then(() => {
+      if (this.#opening === opening) this.#opening = undefined;
+    });
   }
 
   /** Whether this queue was given a `results` store. */
@@ -73,8 +77,14 @@ export class Outputs {
   }
 
   async #call(name: string, use: (results: ResultsStore) => unknown): Promise<unknown> {
+    if (this.#opening && this.#results && !(await endsWithin(this.#opening, CALL_TIMEOUT_MS)))
+      throw new MillraceError(
+        'UNAVAILABLE',
+        'The results store is not open, because a setup is still starting.',
+      );
     if (!this.#results) {
-      const advice = "Give this queue the same results option as the task's worker.";
+      const advice =
+        "Give it the same results option or setup as the task's worker, or call a gateway that has it.";
       throw new MillraceError(
         'UNAVAILABLE',
         `The output is in a results store that this process lacks. ${advice}`,

@@ -1,6 +1,6 @@
 import { setImmediate as nextTurn } from 'node:timers/promises';
 import type { TaskSource } from '../api/queue-api.js';
-import { internalsOf, openQueue, type Queue, type QueueInternals } from '../create-queue.js';
+import { internalsOf, prepareQueue, type Queue, type QueueInternals } from '../create-queue.js';
 import { checkKeys } from '../model/checks.js';
 import { parseDuration, parseMoment, type Duration, type Moment } from '../model/duration.js';
 import { closedError, invalid } from '../model/errors.js';
@@ -60,7 +60,7 @@ export class TestHarness<Source extends TaskSource> {
   static async open<Source extends TaskSource>(
     options: TestQueueOptions<Source>,
   ): Promise<TestHarness<Source>> {
-    // This only checks that the options are an object. `openQueue` checks their keys.
+    // This only checks that the options are an object. `prepareQueue` checks their keys.
     checkKeys(options, Object.keys(options ?? {}), 'options');
     const outside = OUTSIDE_BACKENDS.find((name) => (options as QueueOptions)[name] !== undefined);
     if (outside) throw invalid(`options.${outside}`, 'cannot be used here: a test queue is always local.');
@@ -77,7 +77,10 @@ export class TestHarness<Source extends TaskSource> {
       );
     };
     try {
-      return new TestHarness(await openQueue(queueOptions, clock, supervise), clock, tracker);
+      // Tests leave tasks unfinished or without a handler on purpose, so the warnings of local mode are off.
+      const queue = await prepareQueue(queueOptions, { clock, supervise, warns: false });
+      await internalsOf(queue).start();
+      return new TestHarness(queue, clock, tracker);
     } catch (error) {
       tracker.close();
       throw error;
@@ -113,9 +116,10 @@ export class TestHarness<Source extends TaskSource> {
     await this.#internals.sendHeartbeat();
   }
 
-  /** Closes the queue, by default with no grace period, since a handler that waits for the clock would use it all. */
+  /** Closes the queue, by default without a drain, since a handler that waits for the clock would never end. */
   async close(options: { grace?: Duration } = {}): Promise<void> {
-    await this.queue.close({ grace: 0, ...options });
+    checkKeys(options, ['grace'], 'options');
+    await (options.grace === undefined ? this.#internals.closeWithoutDrain() : this.queue.close(options));
     this.#tracker.close();
   }
 }

@@ -3,6 +3,7 @@ import { checkArray, checkKeys, show } from '../model/checks.js';
 import { invalid, MillraceError } from '../model/errors.js';
 import type { PushOptions } from '../model/push-options.js';
 import type { FinalState, TaskRecord } from '../model/record.js';
+import type { Setup } from '../model/setup.js';
 import { isTask, type InputArgs, type InputOf, type OutputOf, type Task } from '../model/task.js';
 import { sleep } from '../util/async.js';
 import { TestHarness, type TestQueueOptions } from './harness.js';
@@ -10,14 +11,16 @@ import { TestHarness, type TestQueueOptions } from './harness.js';
 /** The options of `runTask`: those of a push, and some of those of a test queue. */
 export interface RunTaskOptions
   extends PushOptions, Pick<TestQueueOptions, 'middleware' | 'logger' | 'now' | 'patience'> {
-  /** The definitions of the child tasks that the handler pushes, so that those can run too. */
-  tasks?: readonly Task[];
+  /** The definitions of the child tasks that the handler pushes, so that those can run too, and any setups. */
+  tasks?: readonly (Task | Setup)[];
 }
 
 /** The record of a task that has ended, with the types of that task's input and output. */
 export interface FinalRecord<T extends Task> extends TaskRecord<InputOf<T>, OutputOf<T>> {
   state: FinalState;
 }
+
+type GivenTasks = readonly (Task | Setup)[];
 
 /** `runTask` gives up after this many moves of the clock, since a task may put itself off for ever. */
 const MAX_CLOCK_MOVES = 10_000;
@@ -41,7 +44,7 @@ export async function runTask<T extends Task>(
   // This only checks that the options are an object. The push checks their keys.
   checkKeys(options, Object.keys(options ?? {}), 'options');
   const { tasks = [], middleware, logger, now, patience, ...pushOptions } = options;
-  const all: readonly Task[] = [...new Set([task, ...checkArray(tasks, 'options.tasks')])];
+  const all: GivenTasks = [...new Set([task, ...checkArray(tasks, 'options.tasks')])];
   const harness = await TestHarness.open({ tasks: all, middleware, logger, now, patience });
   try {
     const { id } = await harness.queue.push<string>(task.name, input, pushOptions);
@@ -52,7 +55,7 @@ export async function runTask<T extends Task>(
 }
 
 /** Moves the clock from one due time to the next until the task has ended, and returns its record. */
-async function runToEnd(harness: TestHarness<readonly Task[]>, id: string): Promise<TaskRecord> {
+async function runToEnd(harness: TestHarness<GivenTasks>, id: string): Promise<TaskRecord> {
   let hasEnded = false;
   const noteEnd = (): void => {
     hasEnded = true;
@@ -75,7 +78,7 @@ async function runToEnd(harness: TestHarness<readonly Task[]>, id: string): Prom
 }
 
 /** Throws if a child task is queued whose handler was not given, since its parent would wait for it for ever. */
-async function refuseMissingHandlers({ queue }: TestHarness<readonly Task[]>): Promise<void> {
+async function refuseMissingHandlers({ queue }: TestHarness<GivenTasks>): Promise<void> {
   const { types } = await queue.stats();
   const missing = types.find(({ type, queued }) => queued > 0 && !internalsOf(queue).definition(type));
   if (missing) throw invalid('options.tasks', `lacks ${missing.type}, which the task pushed. Add it.`);

@@ -1,23 +1,7 @@
-// Collects the task definitions that a user gives to a queue, and keeps them by the name of their type.
+// Keeps the task definitions that a user gives to a queue by the name of their type.
 
-import { show } from '../model/checks.js';
-import { invalid, MillraceError } from '../model/errors.js';
-import { isTask, type TaskDefinition } from '../model/task.js';
-
-/**
- * Returns the task definitions in an array, or among a module's exports. Every item of an array must be a task,
- * whereas a module's other exports are skipped. `path` names the argument in errors.
- */
-export function definitionsIn(source: unknown, path: string): TaskDefinition[] {
-  if (typeof source !== 'object' || source === null || isTask(source)) {
-    throw invalid(path, `must be an array of tasks or a module that exports some, not ${show(source)}.`);
-  }
-  if (!Array.isArray(source)) return Object.values(source).filter(isTask);
-  return source.map((task: unknown, index) => {
-    if (isTask(task)) return task;
-    throw invalid(`${path}[${index}]`, `must be made by task(), not ${show(task)}.`);
-  });
-}
+import { MillraceError } from '../model/errors.js';
+import type { TaskDefinition } from '../model/task.js';
 
 /** The task types whose handlers this process has. */
 export class HandlerRegistry {

@@ -123,7 +123,7 @@ export class NativeWorker {
       clock,
       maxValueBytes,
     };
-    engine.recovery.listeners.add((task) => this.#onRecovered(task));
+    engine.recovery.listeners.add(this.#onRecovered);
     engine.timekeeper.listen();
   }
 
@@ -166,14 +166,10 @@ export class NativeWorker {
   }
 
   /**
-   * Shuts the worker down in this order:
-   * 1. It stops claiming, and gives the running handlers `graceMs` to end.
-   * 2. It aborts the remaining handlers, whose tasks are handed back.
-   * 3. It records what is left, releases its lease and removes its listing. This step has a time limit.
-   * 4. It stops its timers and threads.
+   * Stops claiming, and gives the running handlers `graceMs` to end. It then aborts the rest, whose tasks are handed
+   * back. Calling it during `close` shortens that call's grace period.
    */
-  async close(graceMs: number): Promise<void> {
-    const { store } = this.#engine.options;
+  async drain(graceMs: number): Promise<void> {
     this.#draining.abort();
     this.#rejectedInputTasks.close();
     this.#dispatcher.stopClaiming();
@@ -182,12 +178,23 @@ export class NativeWorker {
     this.#executions.stopAll(
       new MillraceError('CLOSED', 'The worker is shutting down and hands the task back.'),
     );
+  }
 
+  /**
+   * Shuts the worker down in this order:
+   * 1. It drains.
+   * 2. It records what is left, releases its lease and removes its listing. This step has a time limit.
+   * 3. It stops its timers and threads.
+   */
+  async close(graceMs: number): Promise<void> {
+    const { store } = this.#engine.options;
+    await this.drain(graceMs);
     const finalWrites = Promise.allSettled([this.#finishWrites(), this.#presence.withdraw()]);
     // If the store is unreachable and no task is left to record, the shutdown does not wait for the store.
     await endsWithin(finalWrites, store.isReady() || this.#executions.size > 0 ? CALL_TIMEOUT_MS : 0);
     this.#closed.abort();
     this.#executions.close();
+    this.#engine.recovery.listeners.delete(this.#onRecovered);
     await Promise.all([this.#lease.close(), this.#threads.close()]);
   }
 
@@ -218,11 +225,11 @@ export class NativeWorker {
    * Called when this process has recovered a task from a lost worker, which may be this worker itself. If the task
    * has failed because it lost too many workers, no execution reports that, so the `failure` event is emitted here.
    */
-  #onRecovered(task: StoredTask): void {
+  readonly #onRecovered = (task: StoredTask): void => {
     this.#executions.audit([task.id]);
     if (task.state !== 'failed' || !this.#types.includes(task.type)) return;
     this.#engine.options.store
       .read([task.id], 'input')
       .then(([found]) => this.#commonParts.events.emit('failure', task, found?.inputJson ?? ''), ignore);
-  }
+  };
 }

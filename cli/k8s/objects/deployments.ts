@@ -18,23 +18,24 @@ const PRE_STOP_SECONDS = 5;
  */
 const CLOSING_SECONDS = 20;
 
-/**
- * Returns one Deployment. `bundle` is the ConfigMaps that its pods run from, unless they have an image of their own.
- */
-export function deployment(
-  fleet: FleetSpec,
-  role: DeploymentRole,
-  bundle: readonly KubeObject[],
-): KubeObject {
+/** The ConfigMaps that a Deployment's pods run from, unless they have an image of their own. */
+interface PodBundle {
+  readonly runtime: readonly KubeObject[];
+  readonly modules: readonly KubeObject[];
+}
+
+export function deployment(fleet: FleetSpec, role: DeploymentRole, bundle: PodBundle): KubeObject {
   const isWorker = role === 'worker';
+  // A gateway that loads the user's modules needs what they need on a worker, such as a database's password.
+  const hasUserCode = isWorker || bundle.modules.length > 0 || fleet.gatewayModules.length > 0;
   const labels = fleet.names.labels(role);
   const { volumes, ...program } = programOf(fleet, role, bundle);
   const httpProbe = (path: string): object => ({ httpGet: { path, port: 'http' }, timeoutSeconds: 5 });
   const { cpu, memory } = isWorker ? fleet : { cpu: '100m', memory: '512Mi' };
-  const secrets = isWorker ? fleet.envSecrets.map((name) => ({ secretRef: { name } })) : [];
+  const secrets = hasUserCode ? fleet.envSecrets.map((name) => ({ secretRef: { name } })) : [];
   const container: Omit<V1Container, 'name'> = {
     ...program,
-    env: variablesOf(fleet, role),
+    env: variablesOf(fleet, role, hasUserCode),
     envFrom: secrets.length > 0 ? secrets : undefined,
     ports: [
       ...(isWorker ? [] : [{ name: 'grpc', containerPort: PORTS.grpc }]),
@@ -47,7 +48,7 @@ export function deployment(
     livenessProbe: { ...httpProbe('/healthz'), periodSeconds: 10, failureThreshold: 6 },
     lifecycle: isWorker ? undefined : { preStop: { exec: { command: ['sleep', `${PRE_STOP_SECONDS}`] } } },
   };
-  const serviceAccount = isWorker ? fleet.serviceAccount : undefined;
+  const serviceAccount = hasUserCode ? fleet.serviceAccount : undefined;
   const spec: V1DeploymentSpec = {
     replicas: isWorker && fleet.autoscaling ? undefined : (fleet.replicas[role] ?? DEFAULT_REPLICAS),
     revisionHistoryLimit: 3,
@@ -76,18 +77,21 @@ export function deployment(
 type ContainerProgram = Omit<V1Container, 'name'> & { volumes: V1Volume[] };
 
 /** Returns the image, command and volumes of a pod, which runs either from the user's image or from the bundle. */
-function programOf(fleet: FleetSpec, role: DeploymentRole, bundle: readonly KubeObject[]): ContainerProgram {
+function programOf(fleet: FleetSpec, role: DeploymentRole, bundle: PodBundle): ContainerProgram {
   const image = role === 'worker' ? fleet.image : fleet.gatewayImage;
   const scratch = { volume: { name: 'tmp', emptyDir: {} }, mount: { name: 'tmp', mountPath: '/tmp' } };
   if (image) {
-    const args = role === 'worker' ? [role, '--', ...fleet.modules.map(literal)] : [role];
+    const modules = role === 'worker' ? fleet.modules : fleet.gatewayModules;
+    const args = modules.length > 0 ? [role, '--', ...modules.map(literal)] : [role];
     return { image, command: ['millrace'], args, volumeMounts: [scratch.mount], volumes: [scratch.volume] };
   }
-  const sources = bundle.map(({ metadata: { name } }) => ({ configMap: { name } }));
+  const sources = [...bundle.runtime, ...bundle.modules].map(({ metadata: { name } }) => ({
+    configMap: { name },
+  }));
   return {
     image: fleet.nodeImage,
     command: ['node', `/bundle/${START_FILE}`],
-    args: role === 'worker' ? [role, '.'] : [role],
+    args: bundle.modules.length > 0 ? [role, '.'] : [role],
     workingDir: '/app',
     volumeMounts: [
       { name: 'bundle', mountPath: '/bundle', readOnly: true },
@@ -98,7 +102,7 @@ function programOf(fleet: FleetSpec, role: DeploymentRole, bundle: readonly Kube
   };
 }
 
-function variablesOf(fleet: FleetSpec, role: DeploymentRole): V1EnvVar[] {
+function variablesOf(fleet: FleetSpec, role: DeploymentRole, hasUserCode: boolean): V1EnvVar[] {
   const redis: V1EnvVar[] =
     typeof fleet.redis === 'string'
       ? [fromSecret(fleet, 'MILLRACE_REDIS', 'redis-url', 'url')]
@@ -113,7 +117,11 @@ function variablesOf(fleet: FleetSpec, role: DeploymentRole): V1EnvVar[] {
     { name: 'MILLRACE_LISTEN', value: `0.0.0.0:${PORTS.grpc}` },
     fromSecret(fleet, 'MILLRACE_TOKEN', 'gateway', 'token'),
   ];
-  const chosen = new Map([['NODE_ENV', 'production'], ...fleet.variables[role]]);
+  const chosen = new Map([
+    ['NODE_ENV', 'production'],
+    ...fleet.variables[role],
+    ...(hasUserCode ? fleet.variables.user : []),
+  ]);
   return [
     ...redis,
     { name: 'MILLRACE_NAMESPACE', valueFrom: { fieldRef: { fieldPath: 'metadata.namespace' } } },

@@ -17,15 +17,19 @@ export function fleetObjects(
   const { names, redis, autoscaling } = fleet;
   const runtime = bundle ? configMapsOf(names, bundle.runtime, bundle.startScript) : [];
   const handlers = bundle?.handlers ? configMapsOf(names, bundle.handlers) : [];
+  const gatewayModules = bundle?.gatewayModules ? configMapsOf(names, bundle.gatewayModules) : [];
+  // The gateways may have the same modules as the workers, and then share their ConfigMaps.
+  const configMaps = new Map(
+    [...runtime, ...handlers, ...gatewayModules].map((map) => [map.metadata.name, map]),
+  );
   return [
-    ...runtime,
-    ...handlers,
+    ...configMaps.values(),
     ...(typeof redis === 'string' ? [] : redisObjects(fleet, redis)),
     gatewayService(names),
-    deployment(fleet, 'gateway', runtime),
+    deployment(fleet, 'gateway', { runtime, modules: gatewayModules }),
     disruptionBudget(names, 'gateway'),
     workerPolicy(names),
-    deployment(fleet, 'worker', [...runtime, ...handlers]),
+    deployment(fleet, 'worker', { runtime, modules: handlers }),
     disruptionBudget(names, 'worker'),
     ...(autoscaling ? autoscalers(names, autoscaling, namespace) : []),
   ];

@@ -14,7 +14,6 @@ import { importExports } from '../../modules/import-module.js';
 import { answerOf, unwrapAnswer, type ThreadAnswer } from '../../modules/thread-answer.js';
 import { deferred, type Deferred } from '../../util/async.js';
 import { HandlerContext, type ContextHost } from '../context.js';
-import { definitionsIn } from '../registry.js';
 import { ThreadMonitor } from './monitor.js';
 import {
   CONTEXT_METHODS,
@@ -35,9 +34,7 @@ parentPort!.on('message', (task: ThreadTask) => {
 /** Finds the task's definition in its module, and runs the input check, the handler and the output check. */
 async function runTask(task: ThreadTask): Promise<JsonText> {
   const { module, identity, inputJson, maxValueBytes } = task;
-  const definition = definitionsIn((await importExports(module)).filter(isTask), 'module').find(
-    ({ name }) => name === identity.type,
-  );
+  const definition = (await importExports(module)).filter(isTask).find(({ name }) => name === identity.type);
   if (!definition) {
     throw new NonRetryableError(
       `${module} does not export the task ${identity.type}, so no thread can load it.`,
