@@ -19,14 +19,13 @@ const GRPC_SETTINGS: SettingName[] = ['listen', ...TLS_SETTINGS, 'insecure'];
 export function addServeCommands(program: Command): void {
   const dev = program
     .command('dev')
-    .description('run a queue in memory, with its workers and a gateway')
+    .description(
+      'run a queue in memory, with a gateway and the dashboard, and reload the modules as they change',
+    )
     .argument('[modules...]', MODULES_HELP)
     .addHelpText(
       'after',
-      examples(
-        'millrace dev tasks.ts --http 8080',
-        'millrace dev tasks/ --listen 127.0.0.1:7000 --concurrency 4',
-      ),
+      examples('millrace dev tasks.ts', 'millrace dev tasks/ --listen 7000 --http 7001 --concurrency 4'),
     )
     .action((modules: string[]) => start('dev', modules, dev));
   addSettings(dev, [

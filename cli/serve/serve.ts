@@ -5,6 +5,7 @@ import {
   describeThrown,
   formatDuration,
   isMillraceError,
+  messageOf,
   parseDuration,
 } from '../../src/for-cli/basics.js';
 import { ExposedAddressError } from '../../src/for-cli/options.js';
@@ -25,6 +26,8 @@ export type ProcessRole = 'dev' | 'worker' | 'gateway';
 
 type ServerAccessOptions = Pick<GatewayOptions, 'token' | 'readToken' | 'tls' | 'insecure'>;
 
+/** Where `dev` serves its dashboard, unless the setting `http` is given. */
+const DEV_HTTP_ADDRESS = '127.0.0.1:8080';
 const EXPOSURE_ADVICE =
   'Set MILLRACE_TOKEN, demand client certificates with --tls-ca, or allow it with --insecure.';
 
@@ -47,14 +50,23 @@ export async function serve(
   const logger = createLogger(settings);
   const grace = parseDuration(settings.text('grace') ?? DEFAULT_GRACE_MS, settings.label('grace'));
   const access = await readAccessOptions(settings);
-  const loaded = await loadModules(modules);
+  const reloads = role === 'dev' && modules.length > 0;
+  const reloader = reloads ? new (await import('./reload.js')).Reloader(modules, logger) : undefined;
+  const loaded = await (reloader?.loadFirst() ?? loadModules(modules));
   const { tasks, setups } = role === 'gateway' ? forReadingOutputs(loaded) : loaded;
   const queue = await prepareQueueFor({ tasks, setups }, settings, logger);
 
   // The ports are opened before the queue starts. A process that cannot listen has then taken no work, and one whose
   // setup is slow already answers its health checks.
-  const http = await openHttp(queue, role, settings, access);
+  let http = await openHttp(queue, settings.text('http'), role, settings, access);
   const gateway = role === 'worker' ? undefined : await openGateway(queue, settings, access);
+  // The default port is tried last, so that it cannot take the port that --listen names.
+  if (role === 'dev' && !http) {
+    http = await openHttp(queue, DEV_HTTP_ADDRESS, role, settings, access).catch((error: unknown) => {
+      logger.warn({}, `There is no dashboard. ${messageOf(error)} With --http 0, a free port is picked.`);
+      return undefined;
+    });
+  }
 
   const successLevel = role === 'dev' ? 'info' : 'debug';
   logAttempts(queue, logger, logger.isLevelEnabled(successLevel) ? successLevel : undefined);
@@ -67,7 +79,10 @@ export async function serve(
   const started = internalsOf(queue).start();
   await Promise.race([started.then(() => logWhenReady(queue, summary, logger, shutdown)), requested]);
 
+  const stopReloading = new AbortController();
+  if (!shutdown.draining) void reloader?.follow(queue, grace, stopReloading.signal);
   const signal = await requested;
+  stopReloading.abort();
   const running = internalsOf(queue).runningHandlers();
   const wait = running > 0 ? ` Waiting up to ${formatDuration(grace)} for ${counted(running, 'task')}.` : '';
   logger.info({ signal, running }, `Draining.${wait} A second signal stops at once.`);
@@ -91,11 +106,11 @@ async function readAccessOptions(settings: Settings): Promise<ServerAccessOption
 
 async function openHttp(
   queue: Queue,
+  listen: string | undefined,
   role: ProcessRole,
   settings: Settings,
   access: ServerAccessOptions,
 ): Promise<HttpServer | undefined> {
-  const listen = settings.text('http');
   if (listen === undefined) return undefined;
   const { startHttp } = await import('../../src/for-cli/http-server.js');
   const hosts = settings.text('httpHosts')?.split(/\s*,\s*/);
@@ -157,7 +172,7 @@ function describe({ role, types, gateway, http, dashboard }: ProcessSummary): st
   const parts = [];
   if (gateway) parts.push(`Gateway on ${gateway}`);
   if (http) parts.push(dashboard ? `Dashboard on ${dashboard}` : `Health checks on http://${http}`);
-  if (role !== 'gateway') parts.push(`Tasks: ${types.join(', ') || 'none, since no module was given'}`);
+  if (role !== 'gateway') parts.push(`Tasks: ${types.join(', ') || 'none'}`);
   return parts.join(' | ');
 }
 

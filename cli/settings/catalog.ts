@@ -52,7 +52,7 @@ export const SETTINGS = {
   },
   http: {
     value: 'host:port',
-    help: 'serve health checks and metrics here, and on a gateway the HTTP API and dashboard',
+    help: 'serve health checks and metrics here, and on a gateway the HTTP API and dashboard (default in dev: 127.0.0.1:8080, if free)',
   },
   httpHosts: {
     value: 'names',

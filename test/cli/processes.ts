@@ -27,7 +27,8 @@ export function startProgram(program: string, args: string[], { cwd, env, stdin 
   const inherited = Object.entries(process.env).filter(([name]) => !/^(MILLRACE_|INIT_CWD)/.test(name));
   const child = spawn(program, args, {
     cwd: cwd ?? join(ROOT, 'test/cli'),
-    env: { ...Object.fromEntries(inherited), ...env },
+    // Without a setting, `dev` would serve its dashboard on a fixed port.
+    env: { ...Object.fromEntries(inherited), ...(args.includes('dev') && { MILLRACE_HTTP: '0' }), ...env },
   });
   const output = { stdout: '', stderr: '' };
   child.stdout.setEncoding('utf8').on('data', (text) => (output.stdout += text));

@@ -1,5 +1,6 @@
 import { expect, test } from 'vitest';
 import { createQueue, task } from 'millrace';
+import { startHttp } from 'millrace/server';
 import { createTestQueue } from 'millrace/testing';
 
 const one = task({ name: 'one', run: () => 1 });
@@ -45,6 +46,20 @@ test('a type without a handler is named once, unlike a paused type or one that i
   await queue.push('other');
   await expect.poll(() => warnings).toHaveLength(2);
   expect(warnings.map((line) => /"(.*)"/.exec(line)![1])).toEqual(['missing', 'other']);
+});
+
+test('a type that a remote worker has announced is not named', async () => {
+  const { warnings, logger } = warningLogger();
+  await using queue = await createQueue({ logger });
+  await using http = await startHttp(queue, { listen: '127.0.0.1:0' });
+  for (const type of ['remote', 'missing']) await queue.push(type);
+  const announced = await fetch(`http://${http.address}/api/v1/workers`, {
+    method: 'POST',
+    headers: { 'content-type': 'application/json' },
+    body: JSON.stringify({ types: [{ type: 'remote' }] }),
+  });
+  expect(announced.ok).toBe(true);
+  await expect.poll(() => warnings).toEqual([expect.stringContaining('"missing"')]);
 });
 
 test('the test kit gives no warning', async () => {
