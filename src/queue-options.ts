@@ -40,7 +40,7 @@ export interface QueueOptions<Source extends TaskSource = TaskSource> {
   /**
    * The URL of the Redis that holds the tasks. It begins with `redis://`, `rediss://`, `redis+sentinel://`,
    * `redis+cluster://` or `unix://`, and may have parameters such as `?tlsCa=ca.pem`. With neither `url` nor `redis`,
-   * the queue runs in local mode and keeps its tasks in memory. If `url` is given and undefined, the queue warns of that.
+   * the queue runs in local mode and keeps its tasks in memory. A `url` that is given and undefined gets a warning.
    */
   url?: string;
   /**

@@ -76,8 +76,13 @@ export async function serve(
   const dashboard = gateway && http && `${access.tls ? 'https' : 'http'}://${http.address}/`;
   const summary = { role, types, gateway: gateway?.address, http: http?.address, dashboard };
   if (setups.length > 0) logger.info({ ...summary }, `Starting ${counted(setups.length, 'setup')}.`);
-  const started = internalsOf(queue).start();
-  await Promise.race([started.then(() => logWhenReady(queue, summary, logger, shutdown)), requested]);
+  const { start, closeWithoutDrain } = internalsOf(queue);
+  const ready = start().then(() => logWhenReady(queue, summary, logger, shutdown));
+  await Promise.race([ready, requested]).catch(async (error: unknown) => {
+    // Redis may refuse the worker only after the setups have started.
+    await closeWithoutDrain();
+    throw error;
+  });
 
   const stopReloading = new AbortController();
   if (!shutdown.draining) void reloader?.follow(queue, grace, stopReloading.signal);

@@ -1,4 +1,4 @@
-import { existsSync, readFileSync, writeFileSync } from 'node:fs';
+import { existsSync, readdirSync, readFileSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { createClient } from 'millrace/client';
 import { expect, onTestFinished, test } from 'vitest';
@@ -139,4 +139,28 @@ test('workers from an image run thread tasks, and a module that throws fails the
   const told = await stderrOf(run('deploy', 'broken.ts'), 1);
   expect(told).toMatch(/keeps crashing: exit code 2\n.*broken\.ts:2:\d+: DATABASE_URL is not set/);
   expect(await client.run('work', 1)).toEqual({ n: 1, version: 1 });
+});
+
+test("deployed gateways and workers share a setup's results store", async () => {
+  const { cwd, run, connect } = await liveCluster();
+  writeFileSync(
+    join(cwd, 'store.ts'),
+    `import { readFile, rm, writeFile } from 'node:fs/promises';
+    import { setup } from 'millrace';
+    let path: (key: string) => string;
+    export const store = setup({
+      start: () => (path = (key) => process.env.OUTPUTS + '/' + encodeURIComponent(key)),
+      results: {
+        get: (key) => readFile(path(key), 'utf8'),
+        set: (key, json) => writeFile(path(key), json),
+        delete: (key) => rm(path(key)),
+      },
+    });`,
+  );
+  const outputs = folderWith({});
+  // The leading "/." keeps the stand-in from taking the path for one on the pod's own /tmp volume.
+  const flags = ['--env', `OUTPUTS=/.${outputs}`, '--workers', '1', '--gateways', '1'];
+  expect(await stderrOf(run('deploy', 'tasks.ts', 'store.ts', ...flags))).toContain('the gateways load them');
+  expect(await connect().run('byFlag')).toBe(true);
+  expect(readdirSync(outputs)).toHaveLength(1);
 });

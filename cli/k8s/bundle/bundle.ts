@@ -38,7 +38,7 @@ export async function bundleFor(fleet: FleetSpec): Promise<FleetBundle | undefin
   };
 }
 
-/** Whether the gateways must load the workers' bundle, because it has a results store and the user has named no other. */
+/** Whether the gateways must load the workers' bundle, as it has a results store and no other is named. */
 function gatewaysNeed(handlers: BundleFiles, { gatewayModules, gatewayImage }: FleetSpec): boolean {
   if (gatewayModules.length > 0 || !mayGiveResults(handlers)) return false;
   const finding = 'The modules seem to have a setup with a results store';
