@@ -1,5 +1,4 @@
 // Loads the modules of `millrace dev`, and knows which files must change for another load to give something else.
-import { readFile } from 'node:fs/promises';
 import { dirname, join, resolve } from 'node:path';
 import { isDeepStrictEqual } from 'node:util';
 import { forgetUserModules, userModuleFiles } from '../../src/for-cli/modules.js';
@@ -8,17 +7,14 @@ import { nextChange, versionsOf, type FileVersions } from './file-changes.js';
 
 export class WatchedModules {
   readonly #paths: readonly string[];
-  /** The files that the last load has read, and those that configure it. */
+  /** The files that the last load has read or looked for, and the tsconfig files that could apply to them. */
   #files: readonly string[] = [];
-  /** The paths in which a module that appears or goes away is a change. */
-  #searched: readonly string[];
   /** What the files were like when they were loaded. It is undefined if one has changed during the load. */
   #versions: FileVersions | undefined;
   #hasLoaded = false;
 
   constructor(paths: readonly string[]) {
     this.#paths = paths;
-    this.#searched = paths;
   }
 
   /** Loads the modules afresh. Even if it rejects, `changed` then waits for the files that it has tried. */
@@ -30,10 +26,7 @@ export class WatchedModules {
     const [outcome] = await Promise.allSettled([loadModules(this.#paths)]);
 
     const read = await userModuleFiles();
-    const folders = [...new Set(read.map((file) => dirname(file)))];
-    this.#files = [...read, ...(await configFilesFor(folders))];
-    // The cure for a failed load may be a new file, which an import already names.
-    this.#searched = outcome.status === 'fulfilled' ? this.#paths : [...this.#paths, ...folders];
+    this.#files = [...read, ...possibleTsconfigs(read)];
     const after = await this.#look();
     const isOutdated = Array.from(after).some(([path, version]) =>
       before.has(path)
@@ -51,21 +44,14 @@ export class WatchedModules {
   }
 
   async #look(): Promise<FileVersions> {
-    const found = await Promise.all(this.#searched.map((path) => modulesAt(path).catch(() => [])));
+    const found = await Promise.all(this.#paths.map((path) => modulesAt(path).catch(() => [])));
     return versionsOf([...this.#files, ...found.flat().map((path) => resolve(path))]);
   }
 }
 
-/** Lists each tsconfig.json and package.json that applies to these folders, or that would if it existed. */
-async function configFilesFor(folders: readonly string[]): Promise<string[]> {
-  const ancestors = new Set(folders);
-  for (const folder of ancestors) ancestors.add(dirname(folder));
-  const tsconfigs = new Set(Array.from(ancestors, (folder) => join(folder, 'tsconfig.json')));
-  for (const tsconfig of tsconfigs) {
-    const text = await readFile(tsconfig, 'utf8').catch(() => '');
-    const bases = /"extends"\s*:\s*("[^"]*"|\[[^\]]*\])/.exec(text)?.[1] ?? '';
-    for (const [, base] of bases.matchAll(/"(\.[^"]*?)(?:\.json)?"/g))
-      tsconfigs.add(resolve(dirname(tsconfig), `${base}.json`));
-  }
-  return [...tsconfigs, ...Array.from(ancestors, (folder) => join(folder, 'package.json'))];
+/** Lists a tsconfig.json for each folder above these files, because creating one may change how they load. */
+function possibleTsconfigs(files: readonly string[]): string[] {
+  const folders = new Set(files.map((file) => dirname(file)));
+  for (const folder of folders) folders.add(dirname(folder));
+  return Array.from(folders, (folder) => join(folder, 'tsconfig.json'));
 }
