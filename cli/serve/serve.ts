@@ -5,6 +5,7 @@ import {
   describeThrown,
   formatDuration,
   isMillraceError,
+  messageOf,
   parseDuration,
 } from '../../src/for-cli/basics.js';
 import { ExposedAddressError } from '../../src/for-cli/options.js';
@@ -12,8 +13,8 @@ import { internalsOf } from '../../src/for-cli/queue.js';
 import type { Logger, Queue } from '../../src/index.js';
 import type { Gateway, GatewayOptions, HttpServer } from '../../src/server/index.js';
 import { inUserTerms, usageError } from '../failure.js';
-import { loadTasks } from '../input/modules.js';
-import { openQueue } from '../open-queue.js';
+import { forReadingOutputs, loadModules } from '../input/modules.js';
+import { prepareQueueFor } from '../open-queue.js';
 import { userFrames } from '../output/record.js';
 import { counted } from '../output/text.js';
 import { credentialLabels, readCertificates, readTokens } from '../settings/credentials.js';
@@ -25,6 +26,8 @@ export type ProcessRole = 'dev' | 'worker' | 'gateway';
 
 type ServerAccessOptions = Pick<GatewayOptions, 'token' | 'readToken' | 'tls' | 'insecure'>;
 
+/** Where `dev` serves its dashboard, unless the setting `http` is given. */
+const DEV_HTTP_ADDRESS = '127.0.0.1:8080';
 const EXPOSURE_ADVICE =
   'Set MILLRACE_TOKEN, demand client certificates with --tls-ca, or allow it with --insecure.';
 
@@ -47,30 +50,51 @@ export async function serve(
   const logger = createLogger(settings);
   const grace = parseDuration(settings.text('grace') ?? DEFAULT_GRACE_MS, settings.label('grace'));
   const access = await readAccessOptions(settings);
-  const tasks = await loadTasks(modules);
-  const queue = await openQueue(settings, logger);
+  const reloads = role === 'dev' && modules.length > 0;
+  const reloader = reloads ? new (await import('./reload.js')).Reloader(modules, logger) : undefined;
+  const loaded = await (reloader?.loadFirst() ?? loadModules(modules));
+  const { tasks, setups } = role === 'gateway' ? forReadingOutputs(loaded) : loaded;
+  const queue = await prepareQueueFor({ tasks, setups }, settings, logger);
 
-  // The ports are opened before the tasks are registered, so that a process that cannot listen has taken no work.
-  const http = await openHttp(queue, role, settings, access);
+  // The ports are opened before the queue starts. A process that cannot listen has then taken no work, and one whose
+  // setup is slow already answers its health checks.
+  let http = await openHttp(queue, settings.text('http'), role, settings, access);
   const gateway = role === 'worker' ? undefined : await openGateway(queue, settings, access);
+  // The default port is tried last, so that it cannot take the port that --listen names.
+  if (role === 'dev' && !http) {
+    http = await openHttp(queue, DEV_HTTP_ADDRESS, role, settings, access).catch((error: unknown) => {
+      logger.warn({}, `There is no dashboard. ${messageOf(error)} With --http 0, a free port is picked.`);
+      return undefined;
+    });
+  }
 
   const successLevel = role === 'dev' ? 'info' : 'debug';
   logAttempts(queue, logger, logger.isLevelEnabled(successLevel) ? successLevel : undefined);
   surviveStrayRejections(logger);
   const requested = shutdown.requested();
-  await queue.register(...tasks);
   const types = tasks.map((task) => task.name);
   const dashboard = gateway && http && `${access.tls ? 'https' : 'http'}://${http.address}/`;
   const summary = { role, types, gateway: gateway?.address, http: http?.address, dashboard };
-  await Promise.race([logWhenReady(queue, summary, logger, shutdown), requested]);
+  if (setups.length > 0) logger.info({ ...summary }, `Starting ${counted(setups.length, 'setup')}.`);
+  const { start, closeWithoutDrain } = internalsOf(queue);
+  const ready = start().then(() => logWhenReady(queue, summary, logger, shutdown));
+  await Promise.race([ready, requested]).catch(async (error: unknown) => {
+    // Redis may refuse the worker only after the setups have started.
+    await closeWithoutDrain();
+    throw error;
+  });
 
+  const stopReloading = new AbortController();
+  if (!shutdown.draining) void reloader?.follow(queue, grace, stopReloading.signal);
   const signal = await requested;
+  stopReloading.abort();
   const running = internalsOf(queue).runningHandlers();
   const wait = running > 0 ? ` Waiting up to ${formatDuration(grace)} for ${counted(running, 'task')}.` : '';
   logger.info({ signal, running }, `Draining.${wait} A second signal stops at once.`);
+  const deadline = performance.now() + grace;
   if (role === 'gateway') await gateway?.close({ grace });
   // In `dev` the gateway closes after the handlers have ended, so that callers who wait still get their results.
-  await queue.close({ grace });
+  await queue.close({ grace: Math.max(0, Math.ceil(deadline - performance.now())) });
   if (role === 'dev') await gateway?.close({ grace });
   await http?.close({ grace });
   logger.info({}, 'Stopped.');
@@ -87,11 +111,11 @@ async function readAccessOptions(settings: Settings): Promise<ServerAccessOption
 
 async function openHttp(
   queue: Queue,
+  listen: string | undefined,
   role: ProcessRole,
   settings: Settings,
   access: ServerAccessOptions,
 ): Promise<HttpServer | undefined> {
-  const listen = settings.text('http');
   if (listen === undefined) return undefined;
   const { startHttp } = await import('../../src/for-cli/http-server.js');
   const hosts = settings.text('httpHosts')?.split(/\s*,\s*/);
@@ -139,7 +163,8 @@ async function logWhenReady(
   shutdown: ShutdownSignals,
 ): Promise<void> {
   const { isReady } = internalsOf(queue);
-  if (!isReady()) logger.warn({ ...summary }, `Waiting for Redis. ${describe(summary)}`);
+  if (!isReady() && !shutdown.draining)
+    logger.warn({ ...summary }, `Waiting for Redis. ${describe(summary)}`);
   while (!isReady() && !shutdown.draining) {
     await queue.types().catch((error: unknown) => {
       if (!isMillraceError(error, 'UNAVAILABLE') && !shutdown.draining) throw error;
@@ -152,7 +177,7 @@ function describe({ role, types, gateway, http, dashboard }: ProcessSummary): st
   const parts = [];
   if (gateway) parts.push(`Gateway on ${gateway}`);
   if (http) parts.push(dashboard ? `Dashboard on ${dashboard}` : `Health checks on http://${http}`);
-  if (role !== 'gateway') parts.push(`Tasks: ${types.join(', ') || 'none, since no module was given'}`);
+  if (role !== 'gateway') parts.push(`Tasks: ${types.join(', ') || 'none'}`);
   return parts.join(' | ');
 }
 
