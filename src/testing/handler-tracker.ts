@@ -45,9 +45,12 @@ export class HandlerTracker {
     try {
       return await this.#current.run(activity, handler);
     } finally {
-      this.#activities.delete(activity);
-      if (this.#activities.size === 0) this.#disableHooks();
+      this.forget(activity);
     }
+  }
+
+  forget(activity: HandlerActivity): void {
+    if (this.#activities.delete(activity) && this.#activities.size === 0) this.#disableHooks();
   }
 
   /** Passes `result` on. If a handler is the caller, that handler counts as waiting for another task meanwhile. */

@@ -2,7 +2,7 @@
 import { readdir, readFile } from 'node:fs/promises';
 import { join, posix } from 'node:path';
 import { fileURLToPath } from 'node:url';
-import { build, type Plugin } from 'esbuild';
+import { build, transform, type Plugin } from 'esbuild';
 import type { BundleFiles } from './archive.js';
 import {
   COMMONJS_GLOBALS,
@@ -15,6 +15,8 @@ import {
 const ROOT = fileURLToPath(new URL('../../../../', import.meta.url));
 const INSTALLED_AT = 'node_modules/millrace';
 const CODE_FOLDERS = ['dist/src', 'dist/cli'];
+/** A pod's Node can `require` an ES module, so the bundle does without the CommonJS build. */
+const COMMONJS_FOLDER = 'dist/cjs';
 /** The folder for shared chunks. It is under dist/src, so that logs leave their frames out of a handler's stack. */
 const CHUNKS = 'dist/src/chunks';
 /** The files that Node loads by their path and not through an import. Each must stay at that path in the bundle. */
@@ -28,7 +30,7 @@ const PROGRAMS = [
 /**
  * The packages that a pod never loads: those that only `deploy` needs, and BullMQ's optional drivers and telemetry.
  */
-const LEFT_OUT = ['esbuild', '@kubernetes/client-node', 'pg', 'redis', 'bullmq-otel'];
+const LEFT_OUT = ['esbuild', 'pg', 'redis', 'bullmq-otel'];
 
 interface PackageJson {
   name: string;
@@ -41,7 +43,13 @@ interface PackageJson {
 /** Returns the files of the running copy of Millrace and its dependencies, as one package that needs no other. */
 export async function bundleRuntime(): Promise<BundleFiles> {
   const manifest = JSON.parse(await readFile(join(ROOT, 'package.json'), 'utf8')) as PackageJson;
-  const { name, version, type, exports } = manifest;
+  const { name, version, type } = manifest;
+  const exports = Object.fromEntries(
+    Object.entries(manifest.exports).map(([subpath, entry]) => [
+      subpath,
+      typeof entry === 'string' ? entry : entry.default,
+    ]),
+  );
   const files: BundleFiles = new Map([
     ['package.json', Buffer.from(JSON.stringify({ name, version, type, exports }))],
     ...(await bundleCode(manifest)),
@@ -97,8 +105,12 @@ const keepOwnLocations: Plugin = {
     );
     bundler.onLoad({ filter: /\.js$/ }, async ({ path }) => {
       if (!isOwnCode(path)) return undefined;
+      const source = await readFile(path, 'utf8');
+      if (!source.includes('import.meta.url')) return undefined;
       const location = `new URL(${JSON.stringify(pathWithin(ROOT, path))}, __packageRoot).href`;
-      return { contents: (await readFile(path, 'utf8')).replaceAll('import.meta.url', `(${location})`) };
+      // A search in the text would also change the messages that mention `import.meta.url`.
+      const { code } = await transform(source, { define: { 'import.meta.url': '__importMetaUrl' } });
+      return { contents: code.replaceAll('__importMetaUrl', location) };
     });
   },
 };
@@ -110,7 +122,8 @@ function isOwnCode(path: string): boolean {
 /** Returns the files of the shipped folders of dist/ that are not bundled, such as the dashboard. */
 async function staticFiles({ files: shipped }: PackageJson): Promise<BundleFiles> {
   const files: BundleFiles = new Map();
-  for (const folder of shipped.filter((path) => path.startsWith('dist/') && !CODE_FOLDERS.includes(path))) {
+  const code = [...CODE_FOLDERS, COMMONJS_FOLDER];
+  for (const folder of shipped.filter((path) => path.startsWith('dist/') && !code.includes(path))) {
     for (const entry of await readdir(join(ROOT, folder), { recursive: true, withFileTypes: true })) {
       const path = join(entry.parentPath, entry.name);
       if (entry.isFile()) files.set(pathWithin(ROOT, path), await readFile(path));
