@@ -1,6 +1,6 @@
 // Unrelated writes share commits, so one write that the store refuses, such as an output that is too large, would make
 // the others fail too. These functions find the write that is at fault, and let the others through.
-import { isMillraceError, messageOf, RefusedRequest } from '../model/errors.js';
+import { isMillraceError, messageOf, RefusedRequest, type ErrorCode } from '../model/errors.js';
 import { systemTaskError } from '../model/failure.js';
 import { TABLES } from '../store/tables.js';
 import type { Outcome } from './lifecycle.js';
@@ -53,7 +53,11 @@ export function storeAcceptsWrites(transactions: TransactionRunner): Promise<boo
  * outcome of another attempt would most likely be refused too.
  */
 export function outcomeOfRefusal(error: unknown): Outcome {
-  const code = isMillraceError(error, 'TOO_LARGE') ? 'TOO_LARGE' : 'TASK_FAILED';
   const message = `Its handler ran, but the outcome could not be recorded. ${messageOf(error)}`;
-  return { kind: 'failed', error: systemTaskError(code, message) };
+  return { kind: 'failed', error: systemTaskError(codeOfRefusal(error), message) };
+}
+
+/** Returns the code with which a task fails because the store has refused one of its writes. */
+export function codeOfRefusal(error: unknown): ErrorCode {
+  return isMillraceError(error, 'TOO_LARGE') ? 'TOO_LARGE' : 'TASK_FAILED';
 }

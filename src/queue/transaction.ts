@@ -49,6 +49,8 @@ interface TrackedEntry extends Draft<EntryWrite> {
 export interface FollowUp {
   readonly tasks?: readonly (string | undefined)[];
   readonly entries?: readonly EntryAddress[];
+  /** Whether to wait until no other follow-up is left, so that no task is half created or half changed. */
+  readonly isLast?: boolean;
   run(): Promise<void>;
 }
 
@@ -232,8 +234,10 @@ export class Transaction {
   /** Runs the follow-ups in rounds until none is left. A follow-up that adds another adds it to the next round. */
   async runFollowUps(): Promise<void> {
     while (this.#followUps.length > 0) {
-      const round = this.#followUps;
-      this.#followUps = [];
+      const waiting = this.#followUps;
+      const early = waiting.filter(({ isLast }) => !isLast);
+      const round = early.length > 0 ? early : waiting;
+      this.#followUps = early.length > 0 ? waiting.filter(({ isLast }) => isLast) : [];
       await Promise.all([
         this.load(round.flatMap((work) => work.tasks ?? [])),
         this.loadEntries(round.flatMap((work) => work.entries ?? [])),

@@ -11,7 +11,8 @@
 //    The attempt starts at the request's `now`, or at the task's `readyAt` if that is later. The store reports this
 //    change to its listeners like any other.
 // 5. A task with a `suspension` is resumed, and does not start. It keeps its attempts, the last item of its history
-//    gets the new worker's name, and the rate limit neither counts it nor holds it back.
+//    gets the new worker's name, and the rate limit neither counts it nor stops at it. It keeps its place by rule 2,
+//    so it still waits behind a task that the rate limit has stopped.
 
 import type { MillraceError } from '../model/errors.js';
 import type { Commit, TaskStore, StoredTask, TaskValues } from './store.js';

@@ -61,10 +61,12 @@ export interface JournalHead {
   /** The number of those that are signals, and the number of signals that the handler has taken. */
   readonly signals?: number;
   readonly signalsTaken?: number;
-  /** Set once a step is stored. It tells a journal that the store has lost from one that is empty. */
+  /** Set once a step is stored. */
   readonly hasSteps?: true;
   /** Set while the handler waits for a child of `ctx.run`. */
   readonly hasOpenChildren?: true;
+  /** The number of commits that have started children. It shows whether one whose reply was lost has been applied. */
+  readonly childCommits?: number;
   /** Set while the table also holds the notes of the running attempt (see `queue/notes.ts`). */
   readonly hasNotes?: true;
   /** How long the handler stays in memory before it is suspended, if it was once seen to work outside its steps. */

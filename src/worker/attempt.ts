@@ -50,6 +50,8 @@ type AttemptPhase = 'input' | 'handler' | 'output';
 export interface AttemptHost extends ContextHost {
   /** Called once, unless the attempt is suspended. `outcome` is undefined if the attempt was stopped. */
   attemptEnded(outcome: Outcome | undefined): void;
+  /** Called when the handler has failed for good and its fallback is about to start. */
+  fallingBack(): void;
 }
 
 const NOT_SUSPENDED: Suspension = {};
@@ -99,16 +101,11 @@ export class AttemptRunner {
 
   /**
    * Aborts the handler and ends the attempt without an outcome. It is called when the task was cancelled, when this
-   * worker no longer holds it, and when a shutdown hands it back.
+   * worker no longer holds it, when its journal has failed, and when a shutdown hands it back.
    */
   stop(reason: Error): void {
     this.#wasStopped = true;
     this.#interrupt(reason);
-  }
-
-  /** Aborts the handler, and treats `error` as if the handler had thrown it. */
-  fail(error: Error): void {
-    this.#interrupt(error);
   }
 
   /**
@@ -132,11 +129,8 @@ export class AttemptRunner {
     return () => void (this.#timer === timer && timer?.start());
   }
 
-  /** `loading` is given for a task that has a journal, which must have been read before the handler starts. */
-  run(inputJson: JsonText, invoke: Invoke, loading?: Promise<void>): void {
-    const context = this.#context;
-    const call = (): EncodedOutput => this.#checkInputAndCall(inputJson, invoke);
-    const handle = loading ? () => loading.then(() => (this.#activeContext === context ? call() : '')) : call;
+  run(inputJson: JsonText, invoke: Invoke): void {
+    const handle = (): EncodedOutput => this.#checkInputAndCall(inputJson, invoke);
     const ranMs = this.#task.suspension?.ranMs;
     if (!isTracing()) return this.#runWithTimeout(handle, ranMs);
     const { span, within } = startTaskSpan('process', this.#task);
@@ -284,14 +278,13 @@ export class AttemptRunner {
       return this.#end(outcome);
     const { error } = outcome;
     if (!this.#parts.definition.fallback) return this.#end({ kind: 'failed', error });
+    this.#host.fallingBack();
     this.#fallBack(isError(thrown) ? thrown : reviveThrown(error), error);
   }
 
   #fallBack(cause: Error, error: TaskError, ranMs?: number): void {
     const { definition } = this.#parts;
     this.#handlerFailure = { cause, error };
-    // An action that the failed handler chose must not apply to the fallback's output.
-    this.#host.route('');
     // The fallback gets a new context, because a timeout may have aborted the signal of the handler's.
     const context = new HandlerContext(
       this.#task,

@@ -5,11 +5,10 @@
 import type { Span } from '@opentelemetry/api';
 import type { Pusher } from '../api/pusher.js';
 import type { RunAccess } from '../model/context.js';
-import { ignore, messageOf, MillraceError } from '../model/errors.js';
-import { lostInputError } from '../model/failure.js';
+import { ignore, MillraceError } from '../model/errors.js';
+import { lostInputError, reviveThrown } from '../model/failure.js';
 import type { JsonText } from '../model/json.js';
 import type { KeyValueStore } from '../model/key-value.js';
-import { withoutRetry } from '../model/stored-error.js';
 import type { FlowReader } from '../queue/flow-hooks.js';
 import { handBack, isHeldBy, settle, suspend, unclaim, type Outcome } from '../queue/lifecycle.js';
 import { withOwnNotes } from '../queue/notes.js';
@@ -18,6 +17,7 @@ import { outcomeOfRefusal } from '../queue/refusals.js';
 import { settleOrLeave } from '../queue/rejected-input.js';
 import type { Transaction } from '../queue/transaction.js';
 import type { StoredTask, Suspension, TaskValues } from '../store/store.js';
+import { copyWith } from '../store/task-copy.js';
 import type { Clock } from '../util/clock.js';
 import type { LinkedListItem } from '../util/linked-list.js';
 import { AttemptRunner, type AttemptHost, type AttemptParts, type Invoke } from './attempt.js';
@@ -27,7 +27,7 @@ import type { Notes } from './notes.js';
 import type { WorkerChange } from './pending-changes.js';
 import type { SlotUser } from './slots.js';
 import { Journal, type JournalHost, type JournalParts } from './steps/journal.js';
-import type { JournalFailure } from './steps/journal-writer.js';
+import { journalError, type JournalFailure } from './steps/journal-failure.js';
 import type { Replay } from './steps/protocol.js';
 
 /** What all executions of one task type share. */
@@ -103,6 +103,7 @@ export class Execution
   #suspension: Suspension | undefined;
   #notes: NotesWriter | undefined;
   #journal: Journal | undefined;
+  #journalFailure: JournalFailure | undefined;
   /** The functions that end the waits during which the slot is lent. */
   #loans: Set<() => void> | undefined;
 
@@ -180,9 +181,8 @@ export class Execution
   start(): void {
     if (this.#parts.isDraining()) return this.attemptEnded(undefined);
     if (this.#inputJson === undefined) return this.attemptEnded({ kind: 'failed', error: lostInputError() });
-    if (!this.known.suspension) this.#parts.events.emit('start', this.known, this.#inputJson);
-    this.#attempt = new AttemptRunner(this.#parts, this.known, this);
-    this.#attempt.run(this.#inputJson, this.#callbacks.invoke, this.known.journal && this.journal.load());
+    if (this.known.journal) this.journal.load(() => this.#runAttempt());
+    else this.#runAttempt();
   }
 
   /** Takes note of a record that has been read. It may show that the task has been sent a signal or a child's result. */
@@ -193,7 +193,8 @@ export class Execution
   }
 
   stop(reason: Error): void {
-    this.#attempt?.stop(reason);
+    if (this.#attempt) this.#attempt.stop(reason);
+    else if (this.isHandling) this.attemptEnded(undefined);
   }
 
   /** Stops the handler because the task's record, which is `task`, no longer names this execution's claim. */
@@ -207,7 +208,10 @@ export class Execution
     this.#phase = 'storingOutput';
     this.#journal?.close();
     this.#loans?.forEach((end) => end());
-    const outcome = given && this.#withFlowFields(given);
+    const failure = this.#journalFailure;
+    const outcome: Outcome | undefined = failure
+      ? { kind: 'failed', error: journalError(failure) }
+      : given && this.#withFlowFields(given);
     const outputJson = outcome?.kind === 'succeeded' ? outcome.outputJson : undefined;
     this.#outcome = outcome;
     this.#outputJson = outputJson;
@@ -221,10 +225,17 @@ export class Execution
     if (this.#suspension) this.attemptEnded(undefined);
   }
 
-  beginStay(): () => void {
+  fallingBack(): void {
+    // An action that the failed handler chose must not apply to the fallback's output.
+    this.#action = undefined;
+    this.#journal?.dropSignalWaits();
+  }
+
+  beginStay(childType: string | undefined): () => void {
     const restartTimeout = this.#attempt!.pauseTimeout();
-    // The stay is short, so the task's own type may borrow the slot too.
-    const endLoan = this.lendSlot(this.known.type);
+    // A lender goes on without waiting for a free slot, so the slot is lent only if a child may need it.
+    if (childType === undefined) return restartTimeout;
+    const endLoan = this.lendSlot(childType);
     return () => {
       restartTimeout();
       endLoan();
@@ -244,10 +255,10 @@ export class Execution
   }
 
   journalFailed(failure: JournalFailure): void {
-    if ('lost' in failure) return this.lose(failure.lost);
-    const { error } = failure;
-    const message = `Its steps could not be stored or read. ${messageOf(error)}`;
-    this.#attempt!.fail(withoutRetry(new MillraceError('TASK_FAILED', message, { cause: error })));
+    if (!this.isHandling) return;
+    // The task is not retried and has no fallback, because both would need the journal too.
+    this.#journalFailure = failure;
+    this.stop(reviveThrown(journalError(failure)));
   }
 
   submit(change: WorkerChange): void {
@@ -269,7 +280,10 @@ export class Execution
   apply(tx: Transaction, task: StoredTask): void {
     this.#wasHeld = isHeldBy(task, this.token);
     if (!this.#wasHeld) return;
-    const withNotes = this.#notes?.notes.copyOnto(task) ?? task;
+    let withNotes = this.#notes?.notes.copyOnto(task) ?? task;
+    // The rest of a lost journal is dropped, so that `retry` can start the task from nothing.
+    if (this.#journalFailure?.kind === 'evicted')
+      withNotes = copyWith(withNotes, { journal: undefined, table: undefined });
     if (this.#outcome) settleOrLeave(tx, withNotes, this.#outcome);
     else if (this.#suspension) suspend(tx, withNotes, this.#suspension, this.journal.wakeAtFor(task, tx.now));
     else if (this.#attempt) handBack(tx, withNotes);
@@ -339,6 +353,12 @@ export class Execution
 
   route(action: string): void {
     this.#action = action || undefined;
+  }
+
+  #runAttempt(): void {
+    if (!this.known.suspension) this.#parts.events.emit('start', this.known, this.#inputJson!);
+    this.#attempt = new AttemptRunner(this.#parts, this.known, this);
+    this.#attempt.run(this.#inputJson!, this.#callbacks.invoke);
   }
 
   /** Submits the outcome. If notes or steps are being written, the end of the last such write submits it instead. */

@@ -1,6 +1,7 @@
 // A task's *journal* is what its durable steps have done. Like the state of a flow's run, it is kept in the table that
 // the task's record owns, and every change to it also writes the record, so concurrent changes conflict there.
 //
+//   begun            the first entry. If it is missing, the store has lost the table, and any others came after that.
 //   step:<key>       one `StoredStep`. Only the worker that holds the task writes it, or a call that ends the task.
 //   inbox:<number>   one `InboxItem`: a signal or a child's result, which any process may add (see `inbox.ts`).
 //
@@ -13,6 +14,7 @@ import type { Draft } from '../../store/task-copy.js';
 import { randomText } from '../../util/ids.js';
 import type { Transaction } from '../transaction.js';
 
+const FIRST_KEY = 'begun';
 const STEP_PREFIX = 'step:';
 const INBOX_PREFIX = 'inbox:';
 
@@ -63,6 +65,8 @@ export interface InboxItem {
   readonly hasOutputApart?: true;
 }
 
+type JournalEntry = Pick<Entry, 'key' | 'value'>;
+
 export function inboxKey(number: number): string {
   return INBOX_PREFIX + number;
 }
@@ -76,7 +80,7 @@ export function decodeJournalEntry<T extends StoredStep | InboxItem>(text: strin
   return Object.assign(JSON.parse(text.slice(0, end)) as T, { outputJson: text.slice(end + 1) || undefined });
 }
 
-function decodeAll<T extends StoredStep | InboxItem>(entries: readonly Entry[], prefix: string): T[] {
+function decodeAll<T extends StoredStep | InboxItem>(entries: readonly JournalEntry[], prefix: string): T[] {
   return entries
     .filter(({ key }) => key.startsWith(prefix))
     .map(({ value }) => decodeJournalEntry<T>(value))
@@ -84,12 +88,12 @@ function decodeAll<T extends StoredStep | InboxItem>(entries: readonly Entry[], 
 }
 
 /** Returns the steps among a table's entries, in the order of their first calls. */
-export function stepsAmong(entries: readonly Entry[]): StoredStep[] {
+export function stepsAmong(entries: readonly JournalEntry[]): StoredStep[] {
   return decodeAll(entries, STEP_PREFIX);
 }
 
 /** Returns the inbox's items among a table's entries, oldest first. */
-export function inboxAmong(entries: readonly Entry[]): InboxItem[] {
+export function inboxAmong(entries: readonly JournalEntry[]): InboxItem[] {
   return decodeAll(entries, INBOX_PREFIX);
 }
 
@@ -101,9 +105,21 @@ export function writeInboxItem(tx: Transaction, { table }: StoredTask, item: Inb
   tx.ownedEntries.set(table!, inboxKey(item.number), encode(item));
 }
 
-/** Sets fields of the journal's head on a draft, and first gives the task a journal if it has none. */
-export function changeJournalHead(task: Draft<StoredTask>, fields: Partial<JournalHead>): void {
+/** Gives a draft a journal if it has none. */
+export function beginJournal(tx: Transaction, task: Draft<StoredTask>): void {
+  if (task.journal) return;
   // A task without a journal has a table only while the table holds its attempt's notes.
-  task.journal = { ...(task.journal ?? (task.table ? { hasNotes: true } : {})), ...fields };
+  task.journal = task.table ? { hasNotes: true } : {};
   task.table ??= `j${randomText(15)}`;
+  tx.ownedEntries.set(task.table, FIRST_KEY, '1');
+}
+
+/** Whether a journal's table still has all that was written to it. */
+export function isWhole(entries: readonly Entry[]): boolean {
+  return entries.some(({ key }) => key === FIRST_KEY);
+}
+
+/** Sets fields of the head on a draft that has a journal. */
+export function changeJournalHead(task: Draft<StoredTask>, fields: Partial<JournalHead>): void {
+  task.journal = { ...task.journal, ...fields };
 }

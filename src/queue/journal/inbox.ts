@@ -11,7 +11,7 @@ import type { StoredTask } from '../../store/store.js';
 import { copyOf, type Draft } from '../../store/task-copy.js';
 import { enqueue, save } from '../save-task.js';
 import type { Transaction } from '../transaction.js';
-import { changeJournalHead, stepsAmong, writeInboxItem, type InboxItem } from './entries.js';
+import { beginJournal, changeJournalHead, stepsAmong, writeInboxItem, type InboxItem } from './entries.js';
 
 type NewInboxItem = Omit<InboxItem, 'number' | 'at'>;
 
@@ -25,6 +25,7 @@ export function saveAndWake(tx: Transaction, task: Draft<StoredTask>): void {
 export function addToInbox(tx: Transaction, task: StoredTask, item: NewInboxItem): void {
   const next = copyOf(task);
   const { received = 0, signals = 0 } = task.journal ?? {};
+  beginJournal(tx, next);
   changeJournalHead(next, { received: received + 1 });
   if (item.signal !== undefined) changeJournalHead(next, { signals: signals + 1 });
   writeInboxItem(tx, next, { ...item, number: received, at: tx.now });

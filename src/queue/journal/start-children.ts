@@ -23,8 +23,7 @@ export interface ChildStart {
 
 /**
  * Creates the children, and makes each report its result to the parent. A child whose id is taken by the same push is
- * not created again, which also makes it safe to repeat this call after a lost reply. A push that is refused becomes
- * the step's error.
+ * not created again. A push that is refused becomes the step's error.
  */
 export function startChildren(tx: Transaction, parent: StoredTask, starts: readonly ChildStart[]): void {
   const specs = starts.map(({ spec }) => spec);

@@ -6,6 +6,7 @@ import {
   decodeJournalEntry,
   inboxAmong,
   inboxKey,
+  isWhole,
   stepsAmong,
   type InboxItem,
   type StoredStep,
@@ -17,24 +18,29 @@ export interface JournalSource {
   readonly backend: Pick<Backend, 'wait'>;
 }
 
-/** Reads the whole journal in one call to the store. */
+/** Reads the whole journal in one call to the store. Resolves with undefined if the store has lost it. */
 export async function readJournal(
   source: JournalSource,
   { table }: StoredTask,
-): Promise<{ steps: StoredStep[]; inbox: InboxItem[] }> {
+): Promise<{ steps: StoredStep[]; inbox: InboxItem[] } | undefined> {
   const entries = await source.store.listEntries(table!);
+  if (!isWhole(entries)) return undefined;
   return { steps: stepsAmong(entries), inbox: await withOutputs(source, inboxAmong(entries)) };
 }
 
-/** Reads the inbox's items from the number `from` on, as far as the record counts them. */
-export async function readInbox(source: JournalSource, task: StoredTask, from: number): Promise<InboxItem[]> {
+/** Reads the inbox's items from the number `from` on, as far as the record counts them, unless some are lost. */
+export async function readInbox(
+  source: JournalSource,
+  task: StoredTask,
+  from: number,
+): Promise<InboxItem[] | undefined> {
   const addresses = Array.from({ length: task.journal!.received! - from }, (_, offset) => ({
     table: task.table!,
     key: inboxKey(from + offset),
   }));
   const entries = await source.store.readEntries(addresses);
   const items = entries.flatMap((entry) => (entry ? decodeJournalEntry<InboxItem>(entry.value) : []));
-  return withOutputs(source, items);
+  return items.length === addresses.length ? withOutputs(source, items) : undefined;
 }
 
 /** Fetches the outputs that are not in their items. An output that is gone becomes the step's error. */

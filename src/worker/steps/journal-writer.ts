@@ -1,5 +1,11 @@
 import { ignore } from '../../model/errors.js';
-import { changeJournalHead, inboxKey, writeStep, type StoredStep } from '../../queue/journal/entries.js';
+import {
+  beginJournal,
+  changeJournalHead,
+  inboxKey,
+  writeStep,
+  type StoredStep,
+} from '../../queue/journal/entries.js';
 import { startChildren, type ChildStart } from '../../queue/journal/start-children.js';
 import { isHeldBy } from '../../queue/lifecycle.js';
 import { save } from '../../queue/save-task.js';
@@ -7,10 +13,17 @@ import type { Transaction } from '../../queue/transaction.js';
 import type { JournalHead, StoredTask } from '../../store/store.js';
 import { copyOf } from '../../store/task-copy.js';
 import type { WorkerChange } from '../pending-changes.js';
+import type { JournalFailure } from './journal-failure.js';
 
 /** The most changes, and about the most characters, that one commit takes from one journal. */
 const MAX_BATCH_CHANGES = 250;
 const MAX_BATCH_LENGTH = 2 * 1024 * 1024;
+/**
+ * Every commit changes the record, so a signal, a cancellation or a child's result conflicts for as long as the commits
+ * follow each other faster than its process can read and write. After `MAX_BUSY_MS` without a gap, the writer makes one.
+ */
+const MAX_BUSY_MS = 2000;
+const GAP_MS = 100;
 
 /** Writes that must be stored together. */
 export interface JournalChange {
@@ -22,21 +35,20 @@ export interface JournalChange {
   readonly head?: Partial<JournalHead>;
 }
 
-/** Why a journal cannot go on: an `error` of the store, or the record of a task that this worker has `lost`. */
-export type JournalFailure = { error: unknown } | { lost: StoredTask | undefined };
-
 export interface JournalWriterHost {
   readonly known: StoredTask;
   readonly token: string;
   submit(change: WorkerChange): void;
+  /** Stops the attempt because the task is no longer this worker's. */
+  lose(task: StoredTask | undefined): void;
+  /** Stops the attempt and fails the task. */
+  journalFailed(failure: JournalFailure): void;
+  /** Called after each write, with the record if the write was stored. The host then calls `Journal.proceed`. */
+  interimWritten(task: StoredTask | undefined): void;
 }
 
-export interface JournalWriterCallbacks {
-  /** Called when changes are stored, with the record as it then is. */
-  stored(changes: readonly JournalChange[], task: StoredTask): void;
-  /** Called if the store refuses a change, or if the task is no longer this worker's. Nothing more is written. */
-  failed(failure: JournalFailure): void;
-}
+/** Is called when changes are stored, before the host is told. */
+type StoredListener = (changes: readonly JournalChange[]) => void;
 
 /**
  * Stores a journal's changes in their order, one commit at a time, and only while the record names this worker's
@@ -44,13 +56,18 @@ export interface JournalWriterCallbacks {
  */
 export class JournalWriter {
   readonly #host: JournalWriterHost;
-  readonly #callbacks: JournalWriterCallbacks;
+  readonly #onStored: StoredListener;
   #waiting: JournalChange[] = [];
   #phase: 'idle' | 'writing' | 'failed' = 'idle';
+  #childCommits: number;
+  /** When the last gap between two commits ended, and when the last commit did, by `performance.now()`. */
+  #busySince = 0;
+  #writtenAt = -Infinity;
 
-  constructor(host: JournalWriterHost, callbacks: JournalWriterCallbacks) {
+  constructor(host: JournalWriterHost, onStored: StoredListener) {
     this.#host = host;
-    this.#callbacks = callbacks;
+    this.#onStored = onStored;
+    this.#childCommits = host.known.journal?.childCommits ?? 0;
   }
 
   get isWriting(): boolean {
@@ -67,12 +84,19 @@ export class JournalWriter {
   }
 
   #submitNext(): void {
+    const now = performance.now();
+    if (now - this.#writtenAt >= GAP_MS) this.#busySince = now;
+    if (now - this.#busySince > MAX_BUSY_MS) {
+      this.#writtenAt = -Infinity;
+      return void setTimeout(() => this.#submitNext(), GAP_MS);
+    }
     const host = this.#host;
     let length = 0;
     let count = 0;
     while (count < Math.min(this.#waiting.length, MAX_BATCH_CHANGES) && length < MAX_BATCH_LENGTH)
       length += lengthOf(this.#waiting[count++]!);
     const changes = this.#waiting.splice(0, count);
+    const childCommits = changes.some(({ child }) => child) ? ++this.#childCommits : 0;
     let wasHeld = false;
     host.submit({
       get known() {
@@ -83,26 +107,30 @@ export class JournalWriter {
       isAwaited: true,
       apply: (tx, task) => {
         wasHeld = isHeldBy(task, host.token);
-        if (wasHeld) applyChanges(tx, task, changes);
+        if (wasHeld) applyChanges(tx, task, changes, childCommits);
       },
       substitute: (refusal) => {
-        const failed = (): void => this.#fail({ error: refusal });
+        const failed = (): void => this.#fail(() => host.journalFailed({ kind: 'refused', error: refusal }));
         return { known: host.known, length: 0, apply: ignore, recorded: failed, failed };
       },
       recorded: (task) => {
-        if (!wasHeld || !isHeldBy(task, host.token)) return this.#fail({ lost: task });
+        if (!wasHeld || !isHeldBy(task, host.token)) return this.#fail(() => host.lose(task));
+        this.#writtenAt = performance.now();
         if (this.#waiting.length > 0) this.#submitNext();
         else this.#phase = 'idle';
-        this.#callbacks.stored(changes, task);
+        this.#onStored(changes);
+        host.interimWritten(task);
       },
-      failed: () => this.#fail({ lost: host.known }),
+      failed: () => this.#fail(() => host.lose(host.known)),
     });
   }
 
-  #fail(failure: JournalFailure): void {
+  /** Gives up all further writes, and calls `stop` to end the attempt. */
+  #fail(stop: () => void): void {
     this.#phase = 'failed';
     this.#waiting = [];
-    this.#callbacks.failed(failure);
+    stop();
+    this.#host.interimWritten(undefined);
   }
 }
 
@@ -113,10 +141,20 @@ function lengthOf({ steps, child }: JournalChange): number {
   );
 }
 
-function applyChanges(tx: Transaction, task: StoredTask, changes: readonly JournalChange[]): void {
+/** `childCommits` is the number of this commit among those that start children, or 0 if it starts none. */
+function applyChanges(
+  tx: Transaction,
+  task: StoredTask,
+  changes: readonly JournalChange[],
+  childCommits: number,
+): void {
+  // The commit was applied before its reply was lost. A child may have ended since, and must not start again.
+  if (childCommits > 0 && task.journal?.childCommits === childCommits) return;
   const next = copyOf(task);
   const children: ChildStart[] = [];
-  if (!next.journal?.hasSteps) changeJournalHead(next, { hasSteps: true });
+  beginJournal(tx, next);
+  if (!next.journal!.hasSteps) changeJournalHead(next, { hasSteps: true });
+  if (childCommits > 0) changeJournalHead(next, { childCommits });
   for (const { steps, taken, child, head } of changes) {
     for (const step of steps) writeStep(tx, next, step);
     if (taken !== undefined) tx.ownedEntries.set(next.table!, inboxKey(taken), undefined);

@@ -1,20 +1,12 @@
 // The worker's side of durable steps (see `protocol.ts`). An execution has one `Journal` if its task has used steps or
 // was sent a signal. It reads and stores the steps, and decides when the task is suspended.
 import type { Span } from '@opentelemetry/api';
-import { MillraceError } from '../../model/errors.js';
-import { EVICTION_ADVICE } from '../../model/failure.js';
-import { withoutRetry } from '../../model/stored-error.js';
 import type { InboxItem } from '../../queue/journal/entries.js';
 import type { StoredTask } from '../../store/store.js';
 import type { StoreClock } from '../../util/clock.js';
 import type { RetryUntilAvailable } from '../retry-until-available.js';
 import { readInbox, readJournal, type JournalSource } from './journal-reader.js';
-import {
-  JournalWriter,
-  type JournalChange,
-  type JournalFailure,
-  type JournalWriterHost,
-} from './journal-writer.js';
+import { JournalWriter, type JournalChange, type JournalWriterHost } from './journal-writer.js';
 import type { JournalPort, KnownStep, Replay, StepListener, StepRequest } from './protocol.js';
 import { StepStates } from './step-states.js';
 
@@ -39,16 +31,12 @@ export interface JournalParts extends JournalSource {
 /** The owner of a journal, which is the task's `Execution`. */
 export interface JournalHost extends JournalWriterHost {
   readonly span: Span | undefined;
-  /** Called after each write, with the record if the write was stored. The host then calls `proceed`. */
-  interimWritten(task: StoredTask | undefined): void;
   child(id: string): void;
-  /** Stops the attempt's timeout and lends its slot, until the returned function is called. */
-  beginStay(): () => void;
+  /** Stops the attempt's timeout, and lends its slot if it waits for a child, until the returned function is called. */
+  beginStay(childType: string | undefined): () => void;
   suspend(): void;
   /** Called when a handler goes on after its suspension. It should have stayed in memory for longer than `ms`. */
   wentOn(ms: number): void;
-  /** Fails or stops the attempt. */
-  journalFailed(failure: JournalFailure): void;
 }
 
 /**
@@ -74,6 +62,8 @@ export class Journal implements JournalPort {
   #received = 0;
   #isReading = false;
   #blockedAt = 0;
+  /** The type of the child that the handler has last asked for. */
+  #childType: string | undefined;
   #hasGoneOn = false;
   #stay: { readonly timer: NodeJS.Timeout; end(): void } | undefined;
   #waitTimer: { readonly at: number; cancel(): void } | undefined;
@@ -82,13 +72,7 @@ export class Journal implements JournalPort {
   constructor(parts: JournalParts, host: JournalHost) {
     this.#parts = parts;
     this.#host = host;
-    this.#writer = new JournalWriter(host, {
-      stored: (changes, task) => this.#onStored(changes, task),
-      failed: (failure) => {
-        host.journalFailed(failure);
-        host.interimWritten(undefined);
-      },
-    });
+    this.#writer = new JournalWriter(host, (changes) => this.#onStored(changes));
     this.#states = new StepStates({
       clock: parts.clock,
       maxValueBytes: parts.maxValueBytes,
@@ -115,22 +99,27 @@ export class Journal implements JournalPort {
     return (journal?.received ?? 0) > this.#received || this.#hasGoneOn ? now : this.#states.waits.nextAt;
   }
 
-  /** Reads what the task's earlier executions have stored. The handler must not start before this has resolved. */
-  async load(): Promise<void> {
+  /** Reads what the task's earlier executions have stored, and then calls `loaded`, unless it has failed or was closed. */
+  load(loaded: () => void): void {
     const task = this.#host.known;
-    const { hasSteps, received = 0, signalsTaken = 0, stayMs } = task.journal!;
-    const { steps, inbox } = await this.#read(() => readJournal(this.#parts, task));
-    if (hasSteps && steps.length === 0) {
-      const message = `The store has lost its steps, so it did not go on and repeat them. ${EVICTION_ADVICE}`;
-      throw withoutRetry(new MillraceError('TASK_FAILED', message));
-    }
-    this.#states.load(steps, signalsTaken);
-    this.#storedOrder = this.#states.lastOrder;
-    // A handler that works outside its steps may have been suspended at any point, so none of it counts as replayed.
-    if (task.suspension && stayMs === undefined)
-      this.replay = { lastOrder: this.#storedOrder, children: task.children ?? [] };
-    // The table may be newer than the record.
-    this.#receive(inbox, Math.max(received, (inbox.at(-1)?.number ?? -1) + 1));
+    const { received = 0, signalsTaken = 0, stayMs } = task.journal!;
+    this.#read(
+      () => readJournal(this.#parts, task),
+      ({ steps, inbox }) => {
+        this.#states.load(steps, signalsTaken);
+        this.#storedOrder = this.#states.lastOrder;
+        // A handler that works outside its steps may have been suspended at any point, so none of it counts as replayed.
+        if (task.suspension && stayMs === undefined)
+          this.replay = { lastOrder: this.#storedOrder, children: task.children ?? [] };
+        // The table may be newer than the record.
+        this.#receive(inbox, Math.max(received, (inbox.at(-1)?.number ?? -1) + 1));
+        loaded();
+      },
+    );
+  }
+
+  dropSignalWaits(): void {
+    this.#states.dropSignalWaits();
   }
 
   attach(listener: StepListener): KnownStep[] {
@@ -156,13 +145,14 @@ export class Journal implements JournalPort {
       case 'sleep':
       case 'waitFor':
       case 'run':
+        if (request.kind === 'run') this.#childType = request.spec.type;
         this.#states.startWait(request);
         break;
       case 'tried':
-        this.#states.endAttempt(request);
-        break;
+        // The end of its write proceeds. A step that is retried without a pause would otherwise block the process.
+        return this.#states.endAttempt(request);
       case 'escaped':
-        for (const { key, error } of request.failures) this.#states.discard(key, error);
+        this.#states.discardFailed(request);
         break;
       case 'blocked':
         if (request.seen !== this.#sentEvents) break;
@@ -179,11 +169,10 @@ export class Journal implements JournalPort {
     const received = task.journal?.received ?? 0;
     // The inbox comes first, because it may hold a signal that was sent before a timeout.
     if (received > this.#received) {
-      this.#read(() => readInbox(this.#parts, task, this.#received)).then(
+      return this.#read(
+        () => readInbox(this.#parts, task, this.#received),
         (items) => this.#receive(items, received),
-        (error: unknown) => this.#host.journalFailed({ error }),
       );
-      return;
     }
     const { waits } = this.#states;
     if (waits.nextAt !== undefined) waits.passTime(this.#parts.clock.now());
@@ -200,22 +189,28 @@ export class Journal implements JournalPort {
     this.#states.endSpans();
   }
 
-  /** Begins a read, which `#receive` ends. It is repeated through an outage. */
-  #read<T>(read: () => Promise<T>): Promise<T> {
+  /** Makes a read, which is repeated through an outage. `read` gives undefined if the store has lost the entries. */
+  #read<T>(read: () => Promise<T | undefined>, use: (found: T) => void): void {
     this.#isReading = true;
-    return this.#parts.retry(read, () => this.#phase === 'closed');
+    this.#parts
+      .retry(read, () => this.#phase === 'closed')
+      .then((found) => {
+        this.#isReading = false;
+        if (this.#phase === 'closed') return;
+        if (found) use(found);
+        else this.#host.journalFailed({ kind: 'evicted' });
+      })
+      .catch((error: unknown) => this.#host.journalFailed({ kind: 'refused', error }));
   }
 
-  /** Ends a read of the inbox, which then has had `received` items in all. */
+  /** Takes in new items of the inbox, which then has had `received` items in all. */
   #receive(items: readonly InboxItem[], received: number): void {
-    this.#isReading = false;
-    if (this.#phase === 'closed') return;
     this.#received = received;
     for (const item of items) this.#states.waits.receive(item);
     this.proceed();
   }
 
-  #onStored(changes: readonly JournalChange[], task: StoredTask): void {
+  #onStored(changes: readonly JournalChange[]): void {
     for (const { steps, child } of changes) {
       if (child) this.#host.child(child.spec.id);
       for (const step of steps) {
@@ -224,7 +219,6 @@ export class Journal implements JournalPort {
         this.#emit({ kind: 'settled', step });
       }
     }
-    this.#host.interimWritten(task);
   }
 
   readonly #emit: StepListener = (event, within) => {
@@ -264,7 +258,7 @@ export class Journal implements JournalPort {
       if (this.#isReading || this.isWriting) this.#endStay();
       else this.#host.suspend();
     }, ms);
-    this.#stay = { timer, end: this.#host.beginStay() };
+    this.#stay = { timer, end: this.#host.beginStay(waits.hasChildren ? this.#childType : undefined) };
   }
 
   #unblock(): void {

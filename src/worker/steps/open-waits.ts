@@ -68,9 +68,16 @@ export class OpenWaits {
     const index = waits.findIndex(({ calledAfter }) => calledAfter === waits.at(-1)!.calledAfter);
     const step = takeFromGroup(this.#bySignal, item.signal, index);
     if (!step) return appendToGroup(this.#kept, item.signal, item);
-    this.#timers.remove(this.#timerByKey.get(step.key));
-    this.#timerByKey.delete(step.key);
+    this.#removeTimer(step);
     this.#callbacks.received(item, [step]);
+  }
+
+  /** Removes and returns the steps of `ctx.waitFor`. */
+  takeSignalWaits(): StoredStep[] {
+    const steps = Array.from(this.#bySignal.values()).flat();
+    this.#bySignal.clear();
+    for (const step of steps) this.#removeTimer(step);
+    return steps;
   }
 
   /** Ends the waits whose `until` is at or before `time`. */
@@ -82,6 +89,11 @@ export class OpenWaits {
         takeFromGroup(this.#bySignal, step.name, this.#bySignal.get(step.name)!.indexOf(step));
       this.#callbacks.timeIsUp(step);
     }
+  }
+
+  #removeTimer({ key }: StoredStep): void {
+    this.#timers.remove(this.#timerByKey.get(key));
+    this.#timerByKey.delete(key);
   }
 }
 

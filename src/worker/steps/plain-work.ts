@@ -3,7 +3,14 @@
 // may have gone on to *plain work*: a query or a request outside any step. Suspending it then could leave the task
 // waiting for a signal that never comes. The two cases differ in whether the handler has made a new promise that is
 // still pending, which V8's promise hooks show.
+//
+// A new promise can also be waiting for a branch of the handler that began earlier, as in `Promise.all([branch])`. The
+// hooks were off when that branch was made, so all that shows is a *join*: a wait for a promise from before the watch.
+// Libraries make joins too, such as for a connection, so only a join that lasts counts as a wait for a step.
 import { StepPromise } from './step-promise.js';
+
+/** How long a join must last before the promises that are pending no longer count as plain work. */
+const JOIN_MS = 1000;
 
 /** The watch that each promise was made under. */
 const owners = new WeakMap<Promise<unknown>, PlainWorkWatch>();
@@ -18,7 +25,10 @@ let removeHooks: (() => void) | undefined;
 export class PlainWorkWatch {
   /** The pending promises that do not derive from another. A derived one may be waiting for a step. */
   readonly #pending = new Set<Promise<unknown>>();
+  /** The pending joins, oldest first, each with the time at which it was made. */
+  readonly #joins = new Map<Promise<unknown>, number>();
   readonly #onQuiet: () => void;
+  #joinTimer: NodeJS.Timeout | undefined;
   #isOpen = true;
 
   /** `onQuiet` is called whenever the last pending promise settles. */
@@ -42,8 +52,29 @@ export class PlainWorkWatch {
     if (!this.#isOpen) return;
     this.#isOpen = false;
     this.#pending.clear();
+    this.#joins.clear();
+    clearTimeout(this.#joinTimer);
     if (--openWatches === 0) removeHooks?.();
   }
+
+  #onMade(promise: Promise<unknown>, parent: Promise<unknown> | undefined): void {
+    owners.set(promise, this);
+    if (!parent) return void (promise instanceof StepPromise || this.#pending.add(promise));
+    // `await` wraps a thenable in a promise whose parent is the function's own. That is no join, and it gets a child.
+    this.#joins.delete(parent);
+    if (owners.get(parent) === this) return;
+    this.#joins.set(promise, performance.now());
+    this.#joinTimer ??= setTimeout(this.#checkJoins, JOIN_MS);
+  }
+
+  readonly #checkJoins = (): void => {
+    const [oldest] = this.#joins.values();
+    const leftMs = (oldest ?? Infinity) + JOIN_MS - performance.now();
+    this.#joinTimer = leftMs > 0 && oldest !== undefined ? setTimeout(this.#checkJoins, leftMs) : undefined;
+    if (leftMs > 0) return;
+    this.#pending.clear();
+    this.#onQuiet();
+  };
 
   static #setResumed(this: void, watch: PlainWorkWatch | undefined): void {
     current = resumed = watch;
@@ -54,15 +85,15 @@ export class PlainWorkWatch {
     try {
       return process.getBuiltinModule('node:v8').promiseHooks.createHook({
         init(promise, parent) {
-          if (!current || !current.#isOpen) return;
-          owners.set(promise, current);
-          if (!parent && !(promise instanceof StepPromise)) current.#pending.add(promise);
+          if (current && current.#isOpen) current.#onMade(promise, parent);
         },
         before: (promise) => void (current = resumed ?? owners.get(promise)),
         after: () => void (current = resumed),
         settled(promise) {
           const watch = owners.get(promise);
-          if (watch && watch.#pending.delete(promise) && !watch.isWorking) watch.#onQuiet();
+          if (!watch) return;
+          watch.#joins.delete(promise);
+          if (watch.#pending.delete(promise) && !watch.isWorking) watch.#onQuiet();
         },
       }) as () => void;
     } catch {

@@ -28,8 +28,11 @@ export type StepRequest =
   | { kind: 'blocked'; seen: number }
   /** The handler has something under way again. */
   | { kind: 'unblocked' }
-  /** The handler has failed with the errors of these steps, so the next attempt runs them afresh. */
-  | { kind: 'escaped'; failures: { key: string; error: StoredError }[] }
+  /**
+   * The handler has failed with the errors of these steps, so the next attempt runs them afresh. The same goes for any
+   * of its `open` calls that has failed too. Otherwise each failed branch of a `Promise.all` would cost one more attempt.
+   */
+  | { kind: 'escaped'; failures: { key: string; error: StoredError }[]; open: string[] }
   /** The handler has gone on after it was suspended, so it was working outside its steps. */
   | { kind: 'wentOn' };
 

@@ -65,11 +65,4 @@ export class ResultOrder {
     this.lastGiven = Math.max(this.lastGiven, step.order!);
     return step;
   }
-
-  /** Removes and returns the results that the handler has asked for and has not been given. */
-  takeAll(): KnownStep[] {
-    const steps: KnownStep[] = [];
-    while (!this.isEmpty) steps.push(this.#ready.shift()!);
-    return steps;
-  }
 }

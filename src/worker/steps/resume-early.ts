@@ -20,7 +20,7 @@ export const WENT_ON_ADVICE =
 export async function resumeEarly(tx: Transaction, { id, order }: StoredTask, ms: number): Promise<void> {
   await tx.load([id]);
   const task = tx.get(id);
-  if (task?.order !== order || isFinal(task.state)) return;
+  if (task?.order !== order || !task.journal || isFinal(task.state)) return;
   const next = copyOf(task);
   changeJournalHead(next, { stayMs: Math.ceil(2 * ms) + MARGIN_MS });
   saveAndWake(tx, next);

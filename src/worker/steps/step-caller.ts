@@ -269,10 +269,7 @@ export class StepCaller {
     this.#schedule();
   }
 
-  /**
-   * Reports the steps whose errors have left the handler. Steps that failed later, and whose errors the handler has
-   * not been given, go with them. Otherwise each failed branch of a `Promise.all` would cost one more attempt.
-   */
+  /** Reports the steps whose errors have left the handler. */
   #reportEscaped(thrown: unknown): void {
     const escaped = errorsWithin(thrown).filter((error) => this.#thrown.has(error));
     if (escaped.length === 0) return;
@@ -280,8 +277,7 @@ export class StepCaller {
       const step = this.#thrown.get(error)!;
       return { key: step.key, error: step.error ?? toStoredError(error) };
     });
-    for (const { key, error } of this.#results.takeAll()) if (error) failures.push({ key, error });
-    this.#send({ kind: 'escaped', failures });
+    this.#send({ kind: 'escaped', failures, open: Array.from(this.#open.keys()) });
   }
 
   #goOnLate(): void {

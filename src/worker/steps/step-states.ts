@@ -93,11 +93,24 @@ export class StepStates {
     );
   }
 
-  /** Makes the next attempt run a step afresh. */
-  discard(key: string, error: StoredError): void {
-    const step = this.#steps.get(key)!;
-    this.#outputsLength -= step.outputJson?.length ?? 0;
-    this.#write({ ...step, state: 'failed', outputJson: undefined, error, isDiscarded: true });
+  /** Makes the next attempt run the failed steps afresh. */
+  discardFailed({ failures, open }: RequestOf<'escaped'>): void {
+    const discard = (step: StoredStep, error: StoredError | undefined): void => {
+      this.#outputsLength -= step.outputJson?.length ?? 0;
+      this.#write({ ...step, state: 'failed', outputJson: undefined, error, isDiscarded: true });
+    };
+    for (const { key, error } of failures) discard(this.#steps.get(key)!, error);
+    for (const key of open) {
+      const step = this.#steps.get(key);
+      if (step?.state === 'failed') discard(step, step.error);
+    }
+  }
+
+  /** Ends the waits for signals, which would otherwise take those that are meant for the fallback. */
+  dropSignalWaits(): void {
+    const finishedAt = this.#host.clock.now();
+    for (const step of this.waits.takeSignalWaits())
+      this.#write({ ...step, state: 'cancelled', finishedAt, isDiscarded: true });
   }
 
   /** Stores the steps whose functions are running, so that `get` shows them. */
