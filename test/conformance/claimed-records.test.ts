@@ -60,6 +60,30 @@ async function listen({ store }: StoreDriver, topic: string) {
 }
 
 describe.each(STORE_KINDS)('%s store', (kind) => {
+  test('a suspended task keeps its attempt and that start, and only the name of its worker changes', async () => {
+    const driver = await sharedStore(kind, redis.url)();
+    const earlier = [0, 1, MAX_HISTORY - 1];
+    const tasks = ODD_TEXTS.flatMap((text, index) =>
+      earlier.map((count) => ({
+        id: `${index}.${count}`,
+        attempts: count + 1,
+        history: [
+          ...Array.from({ length: count }, (_, n) => failedAttempt(n + 1, text)),
+          { attempt: count + 1, worker: text, startedAt: NOW - 500 },
+        ],
+        suspension: { ranMs: 7, handlerError: failedAttempt(1, text).error },
+      })),
+    );
+    await driver.add(...tasks);
+    const expected = (await Promise.all(tasks.map(({ id }) => driver.get(id)))).map((task) => ({
+      ...claimedFrom(task),
+      attempts: task.attempts,
+      history: [...task.history!.slice(0, -1), { ...task.history!.at(-1), worker: 'worker' }],
+    }));
+    expect((await driver.claim()).tasks.map(({ task }) => task)).toEqual(expected);
+    expect(await Promise.all(tasks.map(({ id }) => driver.get(id)))).toEqual(expected);
+  });
+
   const open = () => sharedStore(kind, redis.url)();
 
   /** Adds the tasks and claims them all. Checks the claim's answer, the stored records and the notices. */

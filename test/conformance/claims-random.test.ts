@@ -33,7 +33,8 @@ const record = fc
     gap: fc.constantFrom(1, 1, 400, 3000),
     state: sometimes(fc.constantFrom('running' as const, 'scheduled' as const, 'failed' as const), 8),
     priority: sometimes(upTo(2, -2), 3),
-    history: sometimes(fc.array(attempt, { maxLength: 3 })),
+    history: sometimes(fc.array(attempt, { maxLength: 3 }), 2),
+    suspension: sometimes(fc.record({ ranMs: sometimes(upTo(9), 2) }), 2),
     expiresAt: sometimes(fc.constantFrom(NOW - 1, NOW, NOW + 1), 6),
     ahead: sometimes(fc.constant('first'), 10),
     run: sometimes(fc.constant(RUN), 20),
@@ -44,7 +45,14 @@ const record = fc
     addedLater: sometimes(fc.array(oddText, { maxLength: 2 }), 8),
   })
   // Release 0.1.0 left priorities to the broker, so the stores may differ on a packed task with a priority.
-  .map((fields) => (fields.pack ? { ...fields, priority: undefined } : fields));
+  .map((fields) => (fields.pack ? { ...fields, priority: undefined } : fields))
+  // A suspended task has an attempt that has not ended.
+  .map(({ history, suspension, ...fields }) => {
+    const last = history?.at(-1);
+    if (!last || !suspension) return { ...fields, history };
+    const open = { attempt: history!.length, worker: last.worker, startedAt: last.startedAt };
+    return { ...fields, suspension, history: [...history!.slice(0, -1), open] };
+  });
 
 const typeRules = fc.record({
   paused: sometimes(fc.constant(true), 10),

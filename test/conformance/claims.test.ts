@@ -199,6 +199,34 @@ describe.each(STORE_KINDS)('%s store', (kind) => {
     });
   });
 
+  describe('suspended tasks', () => {
+    const history = [{ attempt: 1, worker: 'earlier', startedAt: NOW - 1000 }];
+    const suspended = (id: string) => ({ id, attempts: 1, history, suspension: {} });
+
+    test('are not counted by the rate limit, and are taken when it is spent', async () => {
+      const driver = await open();
+      await driver.set('limits', { rateLimit: { max: 2, perMs: HOUR } });
+      await driver.add(suspended('s1'), 'a', suspended('s2'));
+      expect(await driver.take()).toBe('s1 a s2 (empty)');
+      await driver.add('b', ...range(30).map((n) => suspended(`n${n}`)), 'c', suspended('behind'));
+      expect(await driver.take({ max: 2 })).toBe('b n0 (more)');
+      const claim = await driver.claim();
+      expect([claim.tasks.length, claim.stop]).toEqual([29, 'limited']);
+      expect(claim.retryInMs).toBeGreaterThan(HOUR / 2);
+    });
+
+    test('obey a pause and the cap', async () => {
+      const driver = await open();
+      await driver.add(suspended('a'), suspended('b'));
+      await driver.set('pause', true);
+      expect(await driver.take()).toBe('(paused)');
+      await driver.set('pause');
+      await driver.set('limits', { concurrency: 1, rateLimit: { max: 1, perMs: HOUR } });
+      const claim = await driver.claim();
+      expect([summaryOf(claim), claim.retryInMs]).toEqual(['a (limited)', undefined]);
+    });
+  });
+
   describe('batches', () => {
     test('leave the tasks that do not fill one', async () => {
       const driver = await open();
