@@ -6,10 +6,12 @@ import type { AcknowledgedTask, Evidence, JournalLine, SentSignal } from './evid
 import { FLOW, FLOW_TYPE, flowSquare, SIGNAL } from './flow.js';
 import { CONCURRENCY, RATE } from './limits.js';
 import { SIGNAL_FLOW, SIGNAL_FLOW_TYPE, SIGNAL_NAME, signalValue } from './signal-flow.js';
+import { CHILD_TYPE, runStepped, STEPPED_TYPE } from './stepped.js';
 
 let sound: Evidence;
 let ofFlow: Evidence;
 let ofSignals: Evidence;
+let ofSteps: Evidence;
 
 const { pid } = process;
 const LOST = { code: 'UNAVAILABLE' as const, name: 'MillraceError', message: 'Its worker was lost.' };
@@ -22,7 +24,7 @@ const emptyEvidence = (): Evidence => ({
   unusedClaims: new Map(),
 });
 
-// Three tasks of one key and a run of each flow, from a real queue.
+// Three tasks of one key, a run of each flow and a task with steps, from a real queue.
 beforeAll(async () => {
   const journal: JournalLine[] = [];
   const journalled = (name: string) =>
@@ -35,7 +37,14 @@ beforeAll(async () => {
       },
     });
   const keyed = journalled('keyed');
-  const queue = await createQueue<any>({ tasks: [keyed, journalled('node')] });
+  const note = (line: JournalLine) => journal.push({ ...line, pid, at: Date.now() });
+  const stepped = task({
+    name: STEPPED_TYPE,
+    run: (input, ctx) => runStepped(input, ctx, { note, newRunName: () => `call-${journal.length}` }),
+  });
+  const queue = await createQueue<any>({
+    tasks: [keyed, journalled('node'), stepped, journalled(CHILD_TYPE)],
+  });
   sound = { ...emptyEvidence(), journal };
   for (const [n, id] of ['a', 'b', 'c'].entries()) {
     const [input, key, sentAt] = [{ n, workMs: 0, failures: 0 }, 'k', Date.now()];
@@ -80,6 +89,23 @@ beforeAll(async () => {
     ],
     records: [(await queue.get('signalled'))!],
   };
+  await queue.push(STEPPED_TYPE, input, { id: 'stepped' });
+  for (const signal of signals) await queue.signal('stepped', SIGNAL_NAME, signalValue(signal));
+  const ended = { output: await queue.result('stepped') };
+  ofSteps = {
+    ...emptyEvidence(),
+    acknowledged: [
+      {
+        ...ofSignals.acknowledged[0]!,
+        id: 'stepped',
+        type: STEPPED_TYPE,
+        expected: { state: 'succeeded', attempts: 1, square: 9 },
+        answers: [ended, ended],
+      },
+    ],
+    journal: journal.splice(6),
+    records: [(await queue.get('stepped'))!, ...(await queue.list({ type: CHILD_TYPE })).items],
+  };
   await queue.close();
 });
 
@@ -92,7 +118,46 @@ function verdict(tamper: (evidence: Evidence) => unknown, of = sound) {
 const lateRun = (id: string): JournalLine => ({ event: 'start', id, run: 'late', pid, at: Date.now() });
 
 test('passes a sound run', () => {
-  expect([sound, ofFlow, ofSignals].flatMap((evidence) => check(evidence).violations)).toEqual([]);
+  expect([sound, ofFlow, ofSignals, ofSteps].flatMap((evidence) => check(evidence).violations)).toEqual([]);
+});
+
+const stepLine = (event: JournalLine['event']): JournalLine => ({
+  ...lateRun('stepped'),
+  event,
+  step: 'first',
+});
+function afterLoss({ records: [record], journal }: Evidence, ...lines: JournalLine[]) {
+  record!.history.unshift({ ...record!.history[0]!, error: LOST });
+  journal.push(...lines);
+}
+
+test.each<[string, string[], (evidence: Evidence) => unknown]>([
+  ['a call by a worker that lost the task', [], (all) => afterLoss(all, stepLine('step called'))],
+  [
+    'a call that no loss explains',
+    ['step ran again'],
+    ({ journal }) => journal.push(stepLine('step called')),
+  ],
+  [
+    'two calls for one loss',
+    ['step ran again'],
+    (all) => afterLoss(all, stepLine('step called'), stepLine('step called')),
+  ],
+  [
+    'a result that was replaced',
+    ['step ran again'],
+    (all) => afterLoss(all, stepLine('step called'), stepLine('step given')),
+  ],
+  ['a result that no call gave', ['wrong result'], ({ journal }) => journal.shift()],
+  ['a second child', ['step ran again'], ({ records }) => records.push(records[1]!)],
+  ['no child', ['wrong result', 'unrecorded run'], ({ records }) => records.pop()],
+  [
+    'a signal that was not taken',
+    ['signal lost'],
+    ({ acknowledged: [{ signals }] }) => signals!.unshift({ ...signals![0]!, name: 'z' }),
+  ],
+])('judges in a task with steps %s', (_, rules, tamper) => {
+  expect(verdict(tamper, ofSteps).map((found) => found.split(': ')[1])).toEqual(rules);
 });
 
 test('passes a late run by a worker that had lost its lease', () => {

@@ -5,10 +5,12 @@ import { isFinal } from '#internal/model/record.js';
 import { groupBy } from '#internal/util/collections.js';
 import { checkLimits, isLimited, peaksOf } from './check-limits.js';
 import { checkSignals } from './check-signals.js';
+import { checkSteps } from './check-steps.js';
 import { claimsOf, type PlacedLine } from './claims.js';
 import type { AcknowledgedTask, Answer, Evidence, Finding, Violation } from './evidence.js';
 import { FLOW_TYPE, STEPS } from './flow.js';
 import { receivedIn, SIGNAL_FLOW_TYPE } from './signal-flow.js';
+import { STEPPED_TYPE } from './stepped.js';
 
 export interface Verdict {
   violations: Violation[];
@@ -24,7 +26,7 @@ interface Case {
   lines: PlacedLine[];
 }
 
-/** The task of a node, which no client has pushed. */
+/** The task of a node or a child, which no client has pushed. */
 type NodeCase = Omit<Case, 'task'>;
 
 export function check(evidence: Evidence): Verdict {
@@ -101,16 +103,24 @@ function* checkLateRuns(
     else unusedClaims.delete(id);
   }
   for (const { id, type, history } of records) {
-    const isRun = type === FLOW_TYPE || type === SIGNAL_FLOW_TYPE;
-    if (!isRun && history.length > startsOf(id)) unusedClaims.set(id, history.length - startsOf(id));
+    const notesStarts = ![FLOW_TYPE, SIGNAL_FLOW_TYPE, STEPPED_TYPE].includes(type);
+    if (notesStarts && history.length > startsOf(id)) unusedClaims.set(id, history.length - startsOf(id));
   }
 }
 
-function checkWork(current: Case, nodes: NodeCase[]): Iterable<Finding> {
-  const { task, record } = current;
-  if (task.type === FLOW_TYPE) return checkNodes(nodes);
-  if (task.type !== SIGNAL_FLOW_TYPE) return checkHandling(current);
-  return record.state === 'succeeded' ? checkSignals(task.signals!, receivedIn(record.output)) : [];
+function* checkWork(current: Case, nodes: NodeCase[]): Generator<Finding> {
+  const { task, record, lines } = current;
+  if (task.type === FLOW_TYPE) return yield* checkNodes(nodes);
+  if (!task.signals) return yield* checkHandling(current);
+  if (record.state !== 'succeeded') return;
+  yield* checkSignals(task.signals, receivedIn(record.output));
+  if (task.type !== STEPPED_TYPE) return;
+  yield* checkSteps(
+    record,
+    lines,
+    nodes.map((child) => child.record),
+  );
+  for (const child of nodes) yield* checkHandling(child);
 }
 
 function* checkEnding({ task, record }: Case): Generator<Finding> {

@@ -5,8 +5,10 @@ import type { PlannedTask } from './workload-plan.js';
 
 /** Written by a handler, outside the queue. */
 export interface JournalLine {
-  event: 'start' | 'end';
+  event: 'start' | 'end' | 'step called' | 'step given';
   id: string;
+  /** The name of the durable step, for the events of steps. */
+  step?: string;
   run: string;
   pid: number;
   at: number;
@@ -29,7 +31,7 @@ export interface AcknowledgedTask extends PlannedTask {
   sentAt: number;
   /** From the client that pushed it, and from another. */
   answers: [Answer?, Answer?];
-  /** For a run of the signal flow. Each was sent after the answer to the one before. */
+  /** For a run of the signal flow, or a task with steps. Each was sent after the answer to the one before. */
   signals?: SentSignal[];
 }
 
@@ -69,6 +71,7 @@ export const RULES = [
   'over concurrency',
   'over rate limit',
   'taken from old worker',
+  'step ran again',
   'signal lost',
   'signal repeated',
   'signal not sent',

@@ -13,8 +13,9 @@ export const GATEWAYS = 2;
 export const LEASE_MS = 1000;
 
 const HERE = join(CURRENT, 'test/chaos');
+const MODULES = ['tasks.js', 'step-tasks.js'].map((name) => join(HERE, name));
 /** tasks.js and what it imports. */
-const TASK_FILES = ['tasks.js', 'flow.js', 'signal-flow.js', 'limits.js'];
+const TASK_FILES = ['tasks.js', 'journalled.js', 'flow.js', 'signal-flow.js', 'limits.js'];
 // No task here kills its worker, so none may be failed for that, however unlucky it is.
 const WORKING = ['--lease', `${LEASE_MS}`, '--concurrency', '48', '--max-redeliveries', '1000'];
 // It is under an hour, so that a process that went by its fast clock would delete results.
@@ -51,7 +52,7 @@ export class Fleet {
     process.once('exit', this.#killAll);
     await this.redis.start();
     while (this.workers.length < workers)
-      this.workers.push(await this.#service(CURRENT, 'worker', join(HERE, 'tasks.js'), ...WORKING));
+      this.workers.push(await this.#service(CURRENT, 'worker', ...MODULES, ...WORKING));
     while (this.gateways.length < gateways) {
       const port = await freePort();
       this.gatewayProxies.push(await new CuttingProxy([port]).start());

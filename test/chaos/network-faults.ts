@@ -3,6 +3,7 @@ import { GATEWAYS, LEASE_MS, WORKERS } from './fleet.js';
 import type { CuttingProxy } from './proxy.js';
 import type { Service } from './service.js';
 import { SIGNAL_FLOW_TYPE, SIGNAL_MARK } from './signal-flow.js';
+import { STEPPED_TYPE } from './stepped.js';
 import { until } from './until.js';
 
 /** A request that is sent again gets through within this time, before the next reply is lost. */
@@ -61,7 +62,7 @@ export const NETWORK_FAULTS = {
     effect: 'replies lost',
     strike: ({ fleet, workload }, _, ms) =>
       loseReplies(fleet.gateways.map(redisProxyOf), SIGNAL_MARK, ms, () =>
-        workload.pushExtra(SIGNAL_FLOW_TYPE, 2),
+        Promise.all([SIGNAL_FLOW_TYPE, STEPPED_TYPE].map((type) => workload.pushExtra(type, 2))),
       ),
   },
 } satisfies Record<string, FaultKind>;

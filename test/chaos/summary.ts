@@ -63,9 +63,10 @@ export class Summary {
       for (const { fate } of signals) this.#signals.add(fate);
     }
     this.#work.add('handler runs', evidence.journal.filter(({ event }) => event === 'start').length);
+    this.#work.add('calls of steps', evidence.journal.filter(({ event }) => event === 'step called').length);
     for (const { state, parent, attempts, redeliveries } of evidence.records) {
       this.#recorded.add(state);
-      this.#work.add('tasks of nodes', parent ? 1 : 0);
+      this.#work.add('tasks of nodes and children', parent ? 1 : 0);
       this.#work.add('attempts', attempts);
       this.#work.add('redeliveries', redeliveries);
     }

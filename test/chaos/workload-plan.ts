@@ -3,14 +3,15 @@ import { FLOW_TYPE, flowSquare } from './flow.js';
 import { CONCURRENCY, RATE } from './limits.js';
 import type { Random } from './random.js';
 import { SIGNAL_FLOW_TYPE } from './signal-flow.js';
+import { STEPPED_TYPE } from './stepped.js';
 
-/** As in tasks.js. */
+/** As in journalled.js. */
 const MAX_ATTEMPTS = 3;
 export const PRODUCERS = 8;
 const KEYS_PER_PRODUCER = 6;
 const MIX = [
   ...['plain', 'plain', 'plain', 'plain', 'keyed', 'keyed', 'keyed', 'retried', 'delayed', 'failing'],
-  ...[CONCURRENCY.type, RATE.type, FLOW_TYPE, SIGNAL_FLOW_TYPE],
+  ...[CONCURRENCY.type, RATE.type, FLOW_TYPE, SIGNAL_FLOW_TYPE, STEPPED_TYPE],
 ];
 const FAILURES: Record<string, number[]> = {
   keyed: [0, 0, 0, 0, 0, 0, 0, 0, 1, MAX_ATTEMPTS],
@@ -18,6 +19,7 @@ const FAILURES: Record<string, number[]> = {
   failing: [MAX_ATTEMPTS],
   [CONCURRENCY.type]: [0, 0, 0, 1],
   [RATE.type]: [0, 0, 0, 1],
+  [STEPPED_TYPE]: [0, 0, 1],
 };
 /** Some are slow, so that a worker is in mid-task whenever a fault strikes. Those that wait for each other are not. */
 const WORK_MS = [0, 0, 5, 20, 50, 300];
@@ -43,8 +45,8 @@ export function planWorkload(random: Random, name: string, tasks: number): Batch
   for (let n = 0, turn = 0; n < tasks; turn++) {
     const producer = turn % PRODUCERS;
     const type = random.pick(MIX);
-    const isFlow = type === FLOW_TYPE || type === SIGNAL_FLOW_TYPE;
-    const size = Math.min(random.pick(isFlow ? [1, 5, 20] : [1, 1, 5, 20, 60]), tasks - n);
+    const hasParts = [FLOW_TYPE, SIGNAL_FLOW_TYPE, STEPPED_TYPE].includes(type);
+    const size = Math.min(random.pick(hasParts ? [1, 5, 20] : [1, 1, 5, 20, 60]), tasks - n);
     const delayMs = type === 'delayed' ? random.between(100, 2000) : undefined;
     const planOne = (): PlannedTask => ({
       ...planTask(random, type, name, n++),

@@ -4,6 +4,7 @@ import type { AcknowledgedTask, SentSignal } from './evidence.js';
 import { FLOW_TYPE, SIGNAL } from './flow.js';
 import type { Random } from './random.js';
 import { SIGNAL_FLOW_TYPE, SIGNAL_MARK, SIGNAL_NAME, signalValue } from './signal-flow.js';
+import { STEPPED_TYPE } from './stepped.js';
 import { planTask, PRODUCERS, type Batch, type PlannedTask } from './workload-plan.js';
 
 const SIGNALS_PER_RUN = 4;
@@ -90,7 +91,8 @@ export class Workload {
       const task: AcknowledgedTask = { ...planned, sentAt, answers: [undefined, undefined] };
       this.acknowledged.push(task);
       if (task.type === FLOW_TYPE) this.#track(this.#signal(other, task));
-      if (task.type === SIGNAL_FLOW_TYPE) this.#track(this.#signalEachOnce(other, task));
+      if (task.type === SIGNAL_FLOW_TYPE || task.type === STEPPED_TYPE)
+        this.#track(this.#signalEachOnce(other, task));
       // A handle's wait must outlast any outage by itself. A wait by id may be refused at its start.
       const results = [handles[place]!.result(), this.#insist(() => other.result(task.id), ['UNAVAILABLE'])];
       results.forEach((result, waiter) => this.#track(this.#hear(task, waiter, result)));
@@ -111,6 +113,8 @@ export class Workload {
   async #signalEachOnce(client: QueueApi, task: AcknowledgedTask) {
     const signals: SentSignal[] = (task.signals = []);
     while (!this.#stopped) {
+      // A task's signals are spread out, so that some come early, some during a step, and some while it is suspended.
+      if (task.type === STEPPED_TYPE) await sleep(3 * task.input.workMs);
       const number = signals.length + 1;
       const signal: SentSignal = {
         name: SIGNAL_MARK + number,
