@@ -2,6 +2,7 @@ import { setTimeout as sleep } from 'node:timers/promises';
 import { Redis } from 'ioredis';
 import { task } from 'millrace';
 import { expect, test } from 'vitest';
+import { chunks } from '#internal/util/collections.js';
 import { openQueue } from '../support/modes.js';
 import type { TestRedis } from '../support/redis.js';
 import { range, reaches } from '../support/tasks.js';
@@ -20,17 +21,20 @@ const CASES = [
   { name: 'a producer and a worker of 100 types', types: 100, perSecond: 5 },
 ] as const;
 
-/** The commands that clients send within the window. Those that scripts call are left out. */
+/** The commands that clients send within the window. Those that scripts call are only counted. */
 async function monitor(redis: TestRedis) {
   const client = new Redis(redis.url, { lazyConnect: true, protocol: 2 });
   const feed = await client.monitor();
   const commands: { name: string; source: string }[] = [];
   const start = performance.now();
-  feed.on('monitor', (_time, [name], source) => source !== 'lua' && commands.push({ name, source }));
+  let inScripts = 0;
+  feed.on('monitor', (_time, [name], source) =>
+    source === 'lua' ? inScripts++ : commands.push({ name, source }),
+  );
   await sleep(WINDOW_MS);
   feed.disconnect();
   client.disconnect();
-  return { commands, seconds: (performance.now() - start) / 1000 };
+  return { commands, inScripts, seconds: (performance.now() - start) / 1000 };
 }
 
 async function measure({ types, delay }: { types: number; delay?: '1d' }) {
@@ -62,6 +66,27 @@ test('an idle worker sends Redis few commands, and an idle producer none', async
     // A worker's heartbeats show that the count works.
     if (types > 0) expect.soft(workerPerSecond, name).toBeGreaterThan(0);
   }
+});
+
+test('100,000 sleeping tasks cost an idle worker no more commands than none', async () => {
+  const sleeper = task({ name: 'sleeper', run: (_: number, ctx) => ctx.sleep('nap', '3d') });
+  async function prepare(sleepers: number) {
+    const redis = await ownRedis();
+    await openQueue({ url: redis.url, tasks: [sleeper], concurrency: 256 });
+    const producer = await openQueue({ url: redis.url });
+    for (const inputs of chunks(range(sleepers), 10_000)) await producer.pushMany(sleeper, inputs);
+    const waiting = async () => (await producer.stats()).waiting;
+    await expect.poll(waiting, { timeout: 400_000, interval: 500 }).toBe(sleepers);
+    await producer.close();
+    return redis;
+  }
+  const servers = await Promise.all([0, 100_000].map(prepare));
+  await sleep(WIND_DOWN_MS);
+  const [none, many] = await Promise.all(servers.map((redis) => monitor(redis)));
+  expect(none.commands.length).toBeGreaterThan(0);
+  // The workers' periodic calls are not in step, so a window can hold one more round of them.
+  expect(many.commands.length).toBeLessThanOrEqual(none.commands.length + 8);
+  expect(many.inScripts).toBeLessThanOrEqual(1.5 * none.inScripts);
 });
 
 test('an idle worker runs a delayed task whose producer closed right after the push', async () => {
