@@ -129,8 +129,12 @@ export class AttemptRunner {
     return () => void (this.#timer === timer && timer?.start());
   }
 
-  run(inputJson: JsonText, invoke: Invoke): void {
-    const handle = (): EncodedOutput => this.#checkInputAndCall(inputJson, invoke);
+  /** `prepare` is called first, once the attempt has its span. */
+  run(inputJson: JsonText, invoke: Invoke, prepare?: () => void): void {
+    const handle = (): EncodedOutput => {
+      prepare?.();
+      return this.#checkInputAndCall(inputJson, invoke);
+    };
     const ranMs = this.#task.suspension?.ranMs;
     if (!isTracing()) return this.#runWithTimeout(handle, ranMs);
     const { span, within } = startTaskSpan('process', this.#task);

@@ -181,7 +181,7 @@ export class Execution
   start(): void {
     if (this.#parts.isDraining()) return this.attemptEnded(undefined);
     if (this.#inputJson === undefined) return this.attemptEnded({ kind: 'failed', error: lostInputError() });
-    if (this.known.journal) this.journal.load(() => this.#runAttempt());
+    if (this.known.journal) this.journal.load((catchUp) => this.#runAttempt(catchUp));
     else this.#runAttempt();
   }
 
@@ -355,10 +355,10 @@ export class Execution
     this.#action = action || undefined;
   }
 
-  #runAttempt(): void {
+  #runAttempt(prepare?: () => void): void {
     if (!this.known.suspension) this.#parts.events.emit('start', this.known, this.#inputJson!);
     this.#attempt = new AttemptRunner(this.#parts, this.known, this);
-    this.#attempt.run(this.#inputJson!, this.#callbacks.invoke);
+    this.#attempt.run(this.#inputJson!, this.#callbacks.invoke, prepare);
   }
 
   /** Submits the outcome. If notes or steps are being written, the end of the last such write submits it instead. */

@@ -3,6 +3,7 @@ import { once } from 'node:events';
 import { setTimeout as delay } from 'node:timers/promises';
 import { task, type QueueOptions, type TaskContext } from 'millrace';
 import { describe, expect, test } from 'vitest';
+import { z } from 'zod';
 import { MillraceError } from '#internal/model/errors.js';
 import { deferred } from '#internal/util/async.js';
 import { openGateway, remoteWorker, startScript } from '../gateway/support.js';
@@ -11,7 +12,7 @@ import { openMode, openQueue } from '../support/modes.js';
 import { networkTo } from '../support/network.js';
 import { lossyProxy } from '../support/proxy.js';
 import { DURABLE, type TestRedis } from '../support/redis.js';
-import { double, fail, range, reaches, refusal, results } from '../support/tasks.js';
+import { aborted, double, fail, range, reaches, refusal, results } from '../support/tasks.js';
 import { ownCluster } from '../support/topologies.js';
 import { ownRedis } from '../support/use-redis.js';
 import { plainStore } from '../types/plain-store.js';
@@ -74,6 +75,63 @@ describe('a lost worker', () => {
     await queue.signal('a', 'end', 1);
     expect(await queue.result('a')).toEqual(['doomed', 'heir', 1]);
   });
+});
+
+describe('a deploy', () => {
+  test('hands a resumed task back in mid-step, which costs it no attempt and no stored step', async () => {
+    const { calls, count } = counted();
+    const deployed = main(async (_, ctx) => {
+      await ctx.step(
+        'first',
+        count('first', () => {}),
+      );
+      await ctx.sleep('nap', 50);
+      return ctx.step(
+        'slow',
+        count('slow', ({ signal }) => (calls.length === 2 ? aborted(signal) : 'done')),
+      );
+    });
+    const { queue, worker, addWorker } = await openMode('redis', (await ownRedis()).url, {
+      tasks: [deployed],
+    });
+    await queue.push(deployed, null, { id: 'a' });
+    await expect.poll(() => calls).toContain('slow');
+    await worker.close({ grace: 0 });
+    await addWorker();
+    expect([await queue.result('a'), calls]).toEqual(['done', ['first', 'slow', 'slow']]);
+    expect(await queue.get('a')).toMatchObject({ attempts: 1, redeliveries: 0 });
+  });
+
+  test('whose schema rejects the input of a waiting task leaves that task to the older worker', async () => {
+    const run = (_: unknown, ctx: TaskContext) => Promise.all([ctx.waitFor('go'), ctx.waitFor('go')]);
+    const { queue, addWorker } = await openMode('redis', (await ownRedis()).url, {
+      tasks: [main(run, { input: z.number() })],
+      concurrency: 1,
+    });
+    const handles = await queue.pushMany('main', range(10));
+    for (const { id } of handles) await reaches(queue, id, 'waiting');
+    await addWorker({ tasks: [main(run, { input: z.string() })], concurrency: 10 });
+    await expect.poll(() => queue.workers()).toHaveLength(2);
+    for (const value of [1, 2]) await Promise.all(handles.map(({ id }) => queue.signal(id, 'go', value)));
+    expect(await results(handles)).toEqual(handles.map(() => [1, 2]));
+    for (const { id } of handles) expect((await queue.get(id))!.history).toHaveLength(1);
+  });
+});
+
+test('a parent gets the output of a child that is past its retention, and its journal goes with its own', async () => {
+  const redis = await ownRedis();
+  const parent = main((_, ctx) => ctx.run(double, 2, { id: 'child' }));
+  const queue = await openQueue({ url: redis.url, tasks: [parent], retention: 50 });
+  await queue.push(parent, null, { id: 'a' });
+  await reaches(queue, 'a', 'waiting');
+  await queue.pause({ type: 'main' });
+  await queue.register(double);
+  await reaches(queue, 'a', 'queued');
+  await expect.poll(() => queue.get('child')).toBeUndefined();
+  const result = queue.result('a');
+  await queue.resume({ type: 'main' });
+  expect(await result).toBe(4);
+  await expect.poll(() => redis.command('KEYS', '*:table:j*')).toEqual([]);
 });
 
 describe('a lost reply', () => {

@@ -99,8 +99,11 @@ export class Journal implements JournalPort {
     return (journal?.received ?? 0) > this.#received || this.#hasGoneOn ? now : this.#states.waits.nextAt;
   }
 
-  /** Reads what the task's earlier executions have stored, and then calls `loaded`, unless it has failed or was closed. */
-  load(loaded: () => void): void {
+  /**
+   * Reads what the task's earlier executions have stored, and calls `loaded` unless that fails or the journal is closed.
+   * `catchUp` ends the waits that are over by now, and must be called before the handler starts.
+   */
+  load(loaded: (catchUp: () => void) => void): void {
     const task = this.#host.known;
     const { received = 0, signalsTaken = 0, stayMs } = task.journal!;
     this.#read(
@@ -112,8 +115,7 @@ export class Journal implements JournalPort {
         if (task.suspension && stayMs === undefined)
           this.replay = { lastOrder: this.#storedOrder, children: task.children ?? [] };
         // The table may be newer than the record.
-        this.#receive(inbox, Math.max(received, (inbox.at(-1)?.number ?? -1) + 1));
-        loaded();
+        loaded(() => this.#receive(inbox, Math.max(received, (inbox.at(-1)?.number ?? -1) + 1)));
       },
     );
   }
