@@ -1,3 +1,4 @@
+import '../util/require-in-bundles.js';
 import { Job, Queue } from 'bullmq';
 import { ignore } from '../model/errors.js';
 import { LEASES_TYPE } from '../model/limits.js';

@@ -1,3 +1,4 @@
+import '../util/require-in-bundles.js';
 import { destination, pino } from 'pino';
 import { checkFunction, checkKeys, show } from '../model/checks.js';
 import type { Middleware } from '../model/context.js';

@@ -1,3 +1,4 @@
+import '../util/require-in-bundles.js';
 import {
   Client,
   connectivityState,

@@ -1,6 +1,7 @@
 // Opens the main connection to Redis, which the store and the broker share. Each time that it connects, the kind of
 // server, the user's ACL and the namespace's format version are verified before any call is sent.
 
+import '../util/require-in-bundles.js';
 import { ignore, MillraceError } from '../model/errors.js';
 import type { Logger } from '../util/logger.js';
 import { checkAcl } from './acl.js';

@@ -3,10 +3,10 @@
 //
 // Each request has an *owner*, such as the flow that it is for. An owner has one request under way at a time, and the
 // owners are served in rotation, so one costly flow cannot hold up the others.
-import { existsSync } from 'node:fs';
 import { closedError, messageOf } from '../../model/errors.js';
+import { packageFile } from '../../model/package-files.js';
 import { appendToGroup } from '../../util/collections.js';
-import { SANDBOX_PROGRAM, SandboxProcess } from './process.js';
+import { SandboxProcess } from './process.js';
 import { answerFrom, type SandboxAnswer, type SandboxCall, type SandboxRequest } from './protocol.js';
 
 /** An owner uses one sandbox at a time, so while one owner's requests are slow, the second serves all the others. */
@@ -88,16 +88,21 @@ async function runOnce(request: SandboxRequest, signal: AbortSignal | undefined)
 }
 
 /**
- * Returns whether a sandbox can be started, and warns if not. A program that was bundled into one file lacks the
- * sandbox's script, and Node's permissions may forbid child processes. Such a program must still run its flows, so
- * its requests are carried out in its own process, without limits.
+ * Returns whether a sandbox can be started, and warns if not. A bundled program may lack the sandbox's script, and
+ * Node's permissions may forbid child processes. Such a program must still run its flows, so its requests are carried
+ * out in its own process, without limits.
  */
 function canStart(): boolean {
   const { permission } = process as { permission?: { has(scope: string): boolean } };
-  if (permission?.has('child') !== false && existsSync(SANDBOX_PROGRAM)) return true;
-  process.emitWarning(
-    'Millrace cannot start its sandbox, so costly expressions and schemas run in this process with no limit ' +
-      'on their time or memory. Leave the package out of the bundle, and allow child processes.',
-  );
-  return false;
+  try {
+    if (permission?.has('child') === false) throw new Error('Start Node with --allow-child-process.');
+    packageFile('sandbox');
+    return true;
+  } catch (error) {
+    process.emitWarning(
+      'Millrace cannot start its sandbox, so costly expressions and schemas run in this process with no limit ' +
+        `on their time or memory. ${messageOf(error)}`,
+    );
+    return false;
+  }
 }

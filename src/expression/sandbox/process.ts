@@ -3,10 +3,9 @@
 import { fork, type ChildProcess } from 'node:child_process';
 import type { Socket } from 'node:net';
 import { ignore } from '../../model/errors.js';
+import { packageFile } from '../../model/package-files.js';
 import { deferred, type Deferred } from '../../util/async.js';
 import type { SandboxAnswer, SandboxRequest } from './protocol.js';
-
-export const SANDBOX_PROGRAM: URL = new URL('../../sandbox-program/entry.js', import.meta.url);
 
 /**
  * A sandbox that holds more memory than this after a request is ended. A request's memory limit counts from what the
@@ -48,7 +47,7 @@ export class SandboxProcess {
   #timer: NodeJS.Timeout | undefined;
 
   constructor() {
-    this.#child = fork(SANDBOX_PROGRAM, {
+    this.#child = fork(packageFile('sandbox'), {
       env: environment(),
       execArgv: ['--max-semi-space-size=4'],
       serialization: 'advanced',

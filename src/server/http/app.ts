@@ -67,7 +67,7 @@ export function createWebApp({ queue, access, originGuard, capacities, connectio
       context.header('cache-control', 'no-store');
     })
     .route('/api/v1', api.app)
-    .route('/', dashboardRoutes())
+    .route('/', dashboardRoutes(queue.logger))
     .onError((error) => problemResponse(toCallerError(error, queue.logger)));
   return { app, close: () => api.close() };
 }

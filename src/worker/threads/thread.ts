@@ -1,6 +1,7 @@
 import { Worker } from 'node:worker_threads';
 import { describeThrown } from '../../model/failure.js';
 import type { JsonText } from '../../model/json.js';
+import { packageFile } from '../../model/package-files.js';
 import type { ThrownError } from '../../model/record.js';
 import type { ThreadAnswer } from '../../modules/thread-answer.js';
 import { deferred, type Deferred } from '../../util/async.js';
@@ -54,7 +55,7 @@ export class PoolThread {
   phase: ThreadPhase = 'idle';
   readonly exited: Promise<void>;
   readonly #state = new Int32Array(new SharedArrayBuffer(4 * Object.keys(THREAD_STATE).length));
-  readonly #worker = new Worker(new URL('./entry.js', import.meta.url), { workerData: this.#state });
+  readonly #worker = new Worker(packageFile('taskThread'), { workerData: this.#state });
   readonly #callbacks: PoolThreadCallbacks;
   /** The recent tasks by their numbers. The thread numbers its tasks in the same way, from 1. */
   readonly #tasks = new Map<number, TaskLabel>();
