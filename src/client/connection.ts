@@ -66,27 +66,29 @@ export type ResponseReceiver<Message> = (response: Message) => Promise<void> | v
  */
 export class GatewayConnection {
   readonly address: string;
-  readonly #client: Client;
   readonly #tls: TlsSettings | undefined;
+  readonly #onChange: () => void;
   readonly #headers = new Metadata();
   readonly #closing = new AbortController();
+  #client: Client;
+  #openCalls = 0;
   #tlsMismatch: TlsMismatch | undefined;
   #nextProbeAt = 0;
 
   /** `onChange` is called whenever the channel's connectivity changes. */
   constructor(address: string, { token, tls }: ClientSettings, onChange: () => void) {
     this.address = address;
-    this.#client = createGrpcClient(address, tls);
     this.#tls = tls;
+    this.#onChange = onChange;
     if (token) this.#headers.set('authorization', `Bearer ${token}`);
-    const channel = this.#client.getChannel();
-    const watchState = (): void => {
-      const state = channel.getConnectivityState(false);
-      if (state !== connectivityState.SHUTDOWN) channel.watchConnectivityState(state, Infinity, watchState);
-      if (state === connectivityState.READY) this.#tlsMismatch = undefined;
-      onChange();
-    };
-    watchState();
+    this.#client = this.#openChannel();
+  }
+
+  /** Replaces the channel with a new one, unless it has open calls. Their pings show whether it is still alive. */
+  renew(): void {
+    if (this.#openCalls > 0) return;
+    this.#client.close();
+    this.#client = this.#openChannel();
   }
 
   /** Returns whether the channel is connected. If it is not, this starts connecting. */
@@ -119,6 +121,8 @@ export class GatewayConnection {
     const { path, requestSerialize, responseDeserialize, responseStream } = METHODS[method]!;
     const decode = responseDeserialize as (bytes: Buffer) => Message;
     const { promise: ended, resolve } = deferred<MillraceError | GatewayLoss | undefined>();
+    this.#openCalls++;
+    void ended.then(() => this.#openCalls--);
     if (!responseStream) {
       const answer = (error: ServiceError | null, response?: Message): void => {
         if (!error) void receive(response!);
@@ -159,6 +163,19 @@ export class GatewayConnection {
   close(): void {
     this.#closing.abort();
     this.#client.close();
+  }
+
+  #openChannel(): Client {
+    const client = createGrpcClient(this.address, this.#tls);
+    const channel = client.getChannel();
+    const watchState = (): void => {
+      const state = channel.getConnectivityState(false);
+      if (state !== connectivityState.SHUTDOWN) channel.watchConnectivityState(state, Infinity, watchState);
+      if (state === connectivityState.READY) this.#tlsMismatch = undefined;
+      this.#onChange();
+    };
+    watchState();
+    return client;
   }
 
   /**

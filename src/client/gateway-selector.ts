@@ -1,4 +1,5 @@
 import { MillraceError } from '../model/errors.js';
+import { FreezeDetector } from '../util/freeze-detector.js';
 import type { GatewayConnection, GatewayLoss } from './connection.js';
 import type { ClientSettings } from './options.js';
 
@@ -7,6 +8,7 @@ import type { ClientSettings } from './options.js';
  * to notice the loss before other calls change anything.
  */
 const PAUSE_AFTER_LOSS_MS = 100;
+const FREEZE_CHECK_MS = 1000;
 
 /**
  * Holds a connection to each gateway, and chooses the one for the next call. It stays with the same gateway until that
@@ -20,6 +22,8 @@ export class GatewaySelector {
   #connections: GatewayConnection[] = [];
   #loading: Promise<void> | undefined;
   #pausedUntil = 0;
+  readonly #freezes = new FreezeDetector();
+  #freezeTimer: NodeJS.Timeout | undefined;
 
   constructor(settings: ClientSettings, onChange: () => void) {
     this.#settings = settings;
@@ -31,6 +35,7 @@ export class GatewaySelector {
    */
   load(): Promise<void> {
     return (this.#loading ??= import('./connection.js').then(({ GatewayConnection }) => {
+      this.#freezeTimer = setInterval(() => this.#renewAfterFreeze(), FREEZE_CHECK_MS).unref();
       this.#connections = this.#settings.addresses.map(
         (address) => new GatewayConnection(address, this.#settings, this.#onChange),
       );
@@ -42,6 +47,7 @@ export class GatewaySelector {
    * each gateway that it passes over.
    */
   pick(): GatewayConnection | undefined {
+    this.#renewAfterFreeze();
     const picked = this.#connections.find((connection) => connection.tryConnect());
     if (!picked || performance.now() < this.#pausedUntil) return undefined;
     this.#lossReasons.delete(picked);
@@ -75,7 +81,13 @@ export class GatewaySelector {
 
   async close(): Promise<void> {
     await this.#loading;
+    clearInterval(this.#freezeTimer);
     for (const connection of this.#connections) connection.close();
+  }
+
+  /** A call on a connection that died during a freeze would wait for a ping to fail, and not every call is repeated. */
+  #renewAfterFreeze(): void {
+    if (this.#freezes.check()) for (const connection of this.#connections) connection.renew();
   }
 
   #others(connection: GatewayConnection): GatewayConnection[] {

@@ -4,8 +4,9 @@
 // Do not write `new URL(path, import.meta.url)` for such a file. Some bundlers follow that form and try to bundle the
 // file, and in a CommonJS bundle it throws.
 import { existsSync, readFileSync, realpathSync } from 'node:fs';
-import { dirname, join } from 'node:path';
+import { isAbsolute, join, normalize } from 'node:path';
 import { fileURLToPath } from 'node:url';
+import { requireFrom } from '../util/require-from.js';
 
 /** The version in package.json, which a bundle cannot read. A test keeps the two equal. */
 export const VERSION = '0.1.0';
@@ -16,7 +17,7 @@ const FILES = {
   taskThread: 'dist/src/worker/threads/entry.js',
   nodeThread: 'dist/src/stream/thread-entry.js',
 };
-const OWN_PATH = '/dist/src/model/package-files.js';
+const OWN_PATH = normalize('/dist/src/model/package-files.js');
 
 export type PackageFile = keyof typeof FILES;
 
@@ -26,6 +27,7 @@ interface Manifest {
 }
 
 const foundPaths = new Map<PackageFile, string>();
+let mainFile: string | undefined;
 
 /**
  * Returns the absolute path of one of the package's files. If the file is missing, it throws an error that says how to
@@ -39,81 +41,70 @@ export function packageFile(name: PackageFile): string {
 }
 
 /**
- * Returns the path of a thread's program, which is to import the user's `module`. It throws if a bundler has merged
- * that module into the main program, because the thread would then start the whole program a second time.
+ * Throws if a bundler has merged the user's `module`, which a thread is about to import, into the main program. The
+ * thread would start the whole program a second time.
  */
-export function threadProgram(name: 'taskThread' | 'nodeThread', module: string): string {
-  const program = packageFile(name);
-  if (isMainBundle(module)) {
-    throw new Error(
-      `A thread cannot import ${module}, because that bundle is the whole program. ` +
-        'Build the module that uses the option thread as a file of its own, and leave it out of the bundle.',
-    );
-  }
-  return program;
+export function checkThreadModule(module: string): void {
+  const isMain = fileURLToPath(module) === (mainFile ??= findMainFile());
+  if (!isMain || besideOwnCode('taskThread') !== undefined) return;
+  throw new Error(
+    `A thread cannot import ${module}, because that bundle is the whole program. ` +
+      'Build the module that uses the option "thread" as a file of its own, and mark it as external to the bundle.',
+  );
 }
 
-/** Returns the URL of the file that holds this code. A CommonJS bundle may have no `import.meta.url`. */
-function ownUrl(): string {
-  return (import.meta.url as string | undefined) ?? '';
+/**
+ * Returns the path of the file that holds this code. A CommonJS bundle may have no `import.meta.url`, or one from the
+ * machine that built it.
+ */
+function ownFile(): string | undefined {
+  try {
+    return fileURLToPath(import.meta.url);
+  } catch {
+    return undefined;
+  }
+}
+
+/** Returns the script that Node was started with, or an empty string if there is none. */
+function findMainFile(): string {
+  const [, script = ''] = process.argv;
+  try {
+    return requireFrom(script).resolve(script);
+  } catch {
+    return '';
+  }
 }
 
 function besideOwnCode(name: PackageFile): string | undefined {
-  const url = ownUrl();
-  if (!url.startsWith('file:') || !url.endsWith(OWN_PATH)) return undefined;
-  const path = fileURLToPath(`${url.slice(0, -OWN_PATH.length)}/${FILES[name]}`);
+  const file = ownFile();
+  if (!file?.endsWith(OWN_PATH)) return undefined;
+  const path = join(file.slice(0, -OWN_PATH.length), FILES[name]);
   return existsSync(path) ? path : undefined;
 }
 
 function inInstalledPackage(name: PackageFile): string | undefined {
-  for (const root of bundleFiles().flatMap((file) => installsOf('millrace', file))) {
-    const { version, dependencies = {} } = manifestIn(root);
+  // Bundlers differ in which of these they leave true. The working directory is not searched, because a program may
+  // be started in a folder whose code it should not trust.
+  const bundles = [ownFile(), typeof __filename === 'string' ? __filename : '', (mainFile ??= findMainFile())];
+  for (const root of bundles.flatMap((file) => installsOf('millrace', file))) {
+    const manifest = JSON.parse(readFileSync(join(root, 'package.json'), 'utf8')) as Manifest;
     const path = join(root, FILES[name]);
-    // The dashboard and the programs must speak the protocols of this very version.
-    if (version !== VERSION || !existsSync(path)) continue;
+    // The dashboard and the programs speak the protocols of their own version.
+    if (manifest.version !== VERSION || !existsSync(path)) continue;
     // The package may have been copied without its dependencies, which is enough only for the dashboard.
-    if (name === 'dashboard' || Object.keys(dependencies).every((each) => installsOf(each, path).length > 0))
-      return path;
+    const needed = name === 'dashboard' ? [] : Object.keys(manifest.dependencies ?? {});
+    if (needed.every((dependency) => installsOf(dependency, path).length > 0)) return path;
   }
   return undefined;
 }
 
-/**
- * Lists the files that may be the bundle, since bundlers differ in what they keep true. The working directory is not
- * searched, because a program may be started in a folder whose code it should not trust.
- */
-function bundleFiles(): string[] {
-  return [
-    ownUrl().startsWith('file:') ? fileURLToPath(ownUrl()) : undefined,
-    typeof __filename === 'string' ? __filename : undefined,
-    mainFile(),
-  ].filter((file) => file !== undefined);
-}
-
-function mainFile(): string | undefined {
-  const [, script] = process.argv;
-  return script !== undefined && existsSync(script) ? realpathSync(script) : undefined;
-}
-
-function isMainBundle(module: string): boolean {
-  return module.startsWith('file:') && fileURLToPath(module) === mainFile() && isBundled();
-}
-
-function isBundled(): boolean {
-  return besideOwnCode('taskThread') === undefined;
-}
-
-/** Lists the folders in which Node would look for a package that `file` imports, and find it. The nearest is first. */
-function installsOf(name: string, file: string): string[] {
-  const folder = dirname(file);
-  if (folder === file) return [];
-  const root = join(folder, 'node_modules', name);
-  const here = existsSync(join(root, 'package.json')) ? [realpathSync(root)] : [];
-  return [...here, ...installsOf(name, folder)];
-}
-
-function manifestIn(root: string): Manifest {
-  return JSON.parse(readFileSync(join(root, 'package.json'), 'utf8')) as Manifest;
+/** Lists the folders of a package's installed copies that `file` could load, in the order of Node's search. */
+function installsOf(name: string, file = ''): string[] {
+  if (!isAbsolute(file)) return [];
+  return (requireFrom(file).resolve.paths(name) ?? [])
+    .map((folder) => join(folder, name))
+    .filter((root) => existsSync(join(root, 'package.json')))
+    .map((root) => realpathSync(root));
 }
 
 function adviceFor(name: PackageFile): string {

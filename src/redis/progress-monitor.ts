@@ -1,5 +1,6 @@
 import type { Redis } from 'ioredis';
 import { ignore } from '../model/errors.js';
+import { FreezeDetector } from '../util/freeze-detector.js';
 import { isReply, SilenceError } from './failures.js';
 import { disconnect, type SideConnections } from './side-connections.js';
 import { sizeOf } from './size-check.js';
@@ -11,6 +12,11 @@ import { sizeOf } from './size-check.js';
 export const TICK_MS = 250;
 /** A connection is dropped when commands wait on it and nothing has moved for this long. */
 const SILENCE_MS = 5000;
+/**
+ * The same limit for a connection that has received nothing since the process was frozen. Such a connection is often
+ * dead, and the full limit would leave a call too little of its time to connect again.
+ */
+const SILENCE_AFTER_FREEZE_MS = 1000;
 /** Redis is asked about an upload that has had no answer for this long. */
 const ASK_AFTER_MS = 1000;
 /** If Redis cannot be asked how an upload is going, the network is assumed to be at least this fast. */
@@ -32,6 +38,8 @@ export class ProgressMonitor {
   readonly #sides: SideConnections;
   /** The socket for which `CLIENT ID` was sent, and the id if Redis has replied. */
   #identity: { readonly stream: Redis['stream']; id?: number } | undefined;
+  readonly #freezes = new FreezeDetector();
+  #isSilentSinceFreeze = false;
   #bytesRead = 0;
   /** The command that was last in line at the previous tick. */
   #lastInLine: QueuedCommand | undefined;
@@ -82,6 +90,7 @@ export class ProgressMonitor {
     const isLate = this.#lastInLine !== undefined && waiting.includes(this.#lastInLine);
     const bytesRead = (this.#node.stream as Redis['stream'] | undefined)?.bytesRead ?? 0;
     const hasMoved = bytesRead !== this.#bytesRead || this.#uploadQuery === 'confirmed';
+    this.#isSilentSinceFreeze = this.#freezes.check() || (this.#isSilentSinceFreeze && !hasMoved);
     this.#lastInLine = waiting.at(-1);
     this.#bytesRead = bytesRead;
     if (this.#uploadQuery === 'confirmed') this.#uploadQuery = 'none';
@@ -98,9 +107,10 @@ export class ProgressMonitor {
     this.#lateTicks++;
     this.#silentTicks = hasMoved ? 0 : this.#silentTicks + 1;
     const silentMs = this.#silentTicks * TICK_MS;
-    if (silentMs >= SILENCE_MS) this.#node.stream.destroy(new SilenceError());
-    else if (silentMs >= ASK_AFTER_MS && this.#firstInLine.bytes >= MIN_BYTES_PER_SECOND)
-      void this.#askAboutUpload();
+    const isUpload = this.#firstInLine.bytes >= MIN_BYTES_PER_SECOND;
+    const limitMs = this.#isSilentSinceFreeze && !isUpload ? SILENCE_AFTER_FREEZE_MS : SILENCE_MS;
+    if (silentMs >= limitMs) this.#node.stream.destroy(new SilenceError());
+    else if (silentMs >= ASK_AFTER_MS && isUpload) void this.#askAboutUpload();
     return hasMoved;
   }
 

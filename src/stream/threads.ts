@@ -3,7 +3,7 @@
 // knows nothing of threads.
 import { Worker } from 'node:worker_threads';
 import { ignore } from '../model/errors.js';
-import { threadProgram } from '../model/package-files.js';
+import { checkThreadModule, packageFile } from '../model/package-files.js';
 import { unwrapAnswer, type ThreadAnswer } from '../modules/thread-answer.js';
 import { deferred, type Deferred } from '../util/async.js';
 import type { InstanceHooks, NodeContext, Room, UntypedNodeDefinition } from './definition.js';
@@ -51,7 +51,8 @@ async function createProxy(
 ): Promise<InstanceHooks> {
   const { name, instance, params, signal } = ctx;
   const workerData: NodeThreadData = { module: threadModule!, node, name, instance, params };
-  const thread = new Worker(threadProgram('nodeThread', workerData.module), { workerData });
+  checkThreadModule(workerData.module);
+  const thread = new Worker(packageFile('nodeThread'), { workerData });
   /** The call that the thread has not answered yet. */
   let openCall: Deferred<unknown> | undefined;
   /** Why the thread has ended, once it has. */

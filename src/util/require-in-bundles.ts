@@ -1,14 +1,13 @@
 // Lets CommonJS packages load Node's own modules when esbuild has bundled them into an ES module. esbuild gives them a
 // stand-in for `require` that throws unless there is a global of that name, so this file adds the global in that one
 // case. A module imports this file before any CommonJS package that requires one of Node's modules.
-import { createRequire } from 'node:module';
+import { requireFrom } from './require-from.js';
 
 if (typeof require === 'function') {
   try {
     // eslint-disable-next-line @typescript-eslint/no-require-imports
     require('node:path');
   } catch {
-    // webpack warns of a direct call of `createRequire` whose argument it cannot work out.
-    globalThis.require = Reflect.apply(createRequire, undefined, [import.meta.url]);
+    globalThis.require = requireFrom(import.meta.url);
   }
 }

@@ -1,6 +1,5 @@
 // Loads gRPC service definitions from the compiled .proto files in the `*.generated.ts` modules, so that no .proto file
 // has to be read at run time.
-import '../util/require-in-bundles.js';
 import { loadFileDescriptorSetFromObject, type ServiceDefinition } from '@grpc/proto-loader';
 
 /** One compiled .proto file. */

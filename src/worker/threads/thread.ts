@@ -1,7 +1,7 @@
 import { Worker } from 'node:worker_threads';
 import { describeThrown } from '../../model/failure.js';
 import type { JsonText } from '../../model/json.js';
-import { packageFile } from '../../model/package-files.js';
+import { checkThreadModule, packageFile } from '../../model/package-files.js';
 import type { ThrownError } from '../../model/record.js';
 import type { ThreadAnswer } from '../../modules/thread-answer.js';
 import { deferred, type Deferred } from '../../util/async.js';
@@ -81,6 +81,12 @@ export class PoolThread {
   }
 
   run(task: ThreadTask): Promise<ThreadTaskEnd> {
+    try {
+      checkThreadModule(task.module);
+    } catch (error) {
+      this.end();
+      throw error;
+    }
     this.#tasks.set(++this.#taskCount, { id: task.identity.id, type: task.identity.type });
     this.#tasks.delete(this.#taskCount - REMEMBERED_TASKS);
     this.#pendingTask = deferred();
