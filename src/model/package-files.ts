@@ -85,7 +85,11 @@ function besideOwnCode(name: PackageFile): string | undefined {
 function inInstalledPackage(name: PackageFile): string | undefined {
   // Bundlers differ in which of these they leave true. The working directory is not searched, because a program may
   // be started in a folder whose code it should not trust.
-  const bundles = [ownFile(), typeof __filename === 'string' ? __filename : '', (mainFile ??= findMainFile())];
+  const bundles = [
+    ownFile(),
+    typeof __filename === 'string' ? __filename : '',
+    (mainFile ??= findMainFile()),
+  ];
   for (const root of bundles.flatMap((file) => installsOf('millrace', file))) {
     const manifest = JSON.parse(readFileSync(join(root, 'package.json'), 'utf8')) as Manifest;
     const path = join(root, FILES[name]);
