@@ -18,6 +18,7 @@ const FILES = {
   nodeThread: 'dist/src/stream/thread-entry.js',
 };
 const OWN_PATH = normalize('/dist/src/model/package-files.js');
+const TO_ROOT = '../../../..';
 
 export type PackageFile = keyof typeof FILES;
 
@@ -76,10 +77,16 @@ function findMainFile(): string {
 }
 
 function besideOwnCode(name: PackageFile): string | undefined {
-  const file = ownFile();
-  if (!file?.endsWith(OWN_PATH)) return undefined;
-  const path = join(file.slice(0, -OWN_PATH.length), FILES[name]);
-  return existsSync(path) ? path : undefined;
+  if (!ownFile()?.endsWith(OWN_PATH)) return undefined;
+  // Some hosts, such as Vercel, ship only the files whose paths they can read from the code. So each is spelled out.
+  const here = fileURLToPath(import.meta.url);
+  const paths = {
+    dashboard: join(here, TO_ROOT, FILES.dashboard),
+    sandbox: join(here, TO_ROOT, FILES.sandbox),
+    taskThread: join(here, TO_ROOT, FILES.taskThread),
+    nodeThread: join(here, TO_ROOT, FILES.nodeThread),
+  };
+  return existsSync(paths[name]) ? paths[name] : undefined;
 }
 
 function inInstalledPackage(name: PackageFile): string | undefined {

@@ -6,9 +6,10 @@ import { join } from 'node:path';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { buildSync } from 'esbuild';
 import { task } from 'millrace';
+import { startHttp } from 'millrace/server';
 import { expect, onTestFinished, test } from 'vitest';
 import { folderWith, ROOT, startProgram, stdoutOf } from '../cli/processes.js';
-import { openGateway, openHttp, openQueue } from '../gateway/support.js';
+import { openGateway, openQueue } from '../gateway/support.js';
 import { filesOf } from '../support/pages.js';
 import { ownRedis } from '../support/use-redis.js';
 
@@ -106,7 +107,8 @@ test('after a freeze, a client makes even the calls that it would not repeat', a
 
 test('a function pushes over plain HTTP', async () => {
   const queue = await openQueue({ tasks: [remind] });
-  const { invoke } = startFunction(PAGE['http-function.ts'], (await openHttp(queue)).address);
+  await using http = await startHttp(queue, { listen: 0 });
+  const { invoke } = startFunction(PAGE['http-function.ts'], http.address);
   expect(await invoke({ id: '1', user: 'ada' })).toEqual({ id: 'remind:1' });
   expect(await queue.result('remind:1')).toBe('ada');
 });

@@ -126,3 +126,15 @@ test('a hot reload keeps the queue', async () => {
   await expect.poll(() => push(app, 'after').then(() => app.output.stdout)).toContain('reloaded');
   expect(await connectionsTo(redis)).toBe(1);
 });
+
+test("a host that traces an unbundled program finds the package's files", async () => {
+  const { run } = projectWith({
+    'app.mjs': `import 'millrace/server';`,
+    'trace.cjs': `
+      const { nodeFileTrace } = require('next/dist/compiled/@vercel/nft');
+      nodeFileTrace(['app.mjs']).then(({ fileList }) => console.log([...fileList].join(' ')));`,
+  });
+  const traced = await stdoutOf(run('node', 'trace.cjs'));
+  for (const file of ['dashboard/index.html', 'watchdog.js', 'threads/entry.js', 'thread-entry.js'])
+    expect(traced).toContain(file);
+});
