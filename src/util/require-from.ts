@@ -1,6 +1,4 @@
-import { createRequire } from 'node:module';
-
-/** Works as `createRequire` does. Bundlers try to follow a direct call of that function, and warn when they cannot. */
+/** Works as `createRequire` does. webpack rewrites an import of that function, and may turn it into `undefined`. */
 export function requireFrom(file: string): NodeJS.Require {
-  return Reflect.apply(createRequire, undefined, [file]);
+  return process.getBuiltinModule('node:module').createRequire(file);
 }

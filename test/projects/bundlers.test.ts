@@ -1,5 +1,5 @@
 import { mkdirSync, readFileSync, renameSync, rmSync, writeFileSync } from 'node:fs';
-import { join } from 'node:path';
+import { dirname, join } from 'node:path';
 import { expect, test } from 'vitest';
 import { startProgram, stdoutOf } from '../cli/processes.js';
 import { blocksOf } from '../support/pages.js';
@@ -76,7 +76,7 @@ test.each([
   ],
   ['webpack', 'cp app.ts app.js; npx webpack --fail-on-warnings', 'dist/main.js'],
 ])('every entry works when bundled by %s', async (_, commands, file) => {
-  const { folder, log, run, uninstall } = await bundle(
+  const { folder, log, run } = await bundle(
     {
       ...APP,
       'required.js': EVERY_ENTRY.replace(/import (.*) from (.*);/g, 'const $1 = require($2);'),
@@ -90,11 +90,14 @@ test.each([
   expect(log).toBe('');
   expect(readFileSync(join(folder, file), 'utf8')).not.toContain('ESBUILD_BINARY_PATH');
 
+  // webpack writes the package's path at build time into the bundle, so the package must be found at another.
+  const besideBundle = join(folder, dirname(file), 'node_modules');
+  renameSync(join(folder, 'node_modules'), besideBundle);
   const installed = await run(file);
   expect(installed.stderr).not.toMatch(/millrace: |Warning/);
   expect(JSON.parse(installed.stdout)).toEqual({ ...RESULTS, page: DASHBOARD });
 
-  uninstall();
+  rmSync(besideBundle, { recursive: true });
   const alone = await run(file);
   expect(alone.code, alone.stderr).toBe(0);
   expect(JSON.parse(alone.stdout)).toEqual({ ...RESULTS, page: expect.stringMatching(`^404 .*${ADVICE}`) });
