@@ -2,5 +2,6 @@
 export { adapterRequestIn, adapterSource } from '../modules/adapter.js';
 export { compile, IMPORT_META } from '../modules/compile.js';
 export { linkedModule } from '../modules/link.js';
-export { isMillrace, resolveMissing, resolveSource } from '../modules/resolve.js';
-export { needsCompiling } from '../modules/user-files.js';
+export { packagesAround } from '../modules/project.js';
+export { resolveMissing, resolveSource } from '../modules/resolve.js';
+export { isUserFile, needsCompiling } from '../modules/user-files.js';

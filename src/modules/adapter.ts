@@ -3,7 +3,10 @@
 
 import { pathToFileURL } from 'node:url';
 
-/** An adapter's URL is that of the importing file, with an `AdapterRequest` in this parameter. */
+/**
+ * An adapter's URL is that of the importing file, with an `AdapterRequest` in this parameter. The request is
+ * in base64, because Bun would take a dot in it for the start of the file's extension.
+ */
 const ADAPTER_QUERY = 'millrace-adapter';
 
 export interface AdapterRequest {
@@ -16,8 +19,10 @@ export interface AdapterRequest {
 }
 
 export function adapterRequestIn(url: string): AdapterRequest | undefined {
-  const json = url.includes(`${ADAPTER_QUERY}=`) ? new URL(url).searchParams.get(ADAPTER_QUERY) : null;
-  return json === null ? undefined : (JSON.parse(json) as AdapterRequest);
+  const encoded = url.includes(`${ADAPTER_QUERY}=`) ? new URL(url).searchParams.get(ADAPTER_QUERY) : null;
+  return encoded === null
+    ? undefined
+    : (JSON.parse(Buffer.from(encoded, 'base64url').toString()) as AdapterRequest);
 }
 
 /** Returns the adapter's code. For a CommonJS target, the code needs `require`. */
@@ -29,7 +34,8 @@ export function adapterSource({ specifier, names, isCommonJs, members = [] }: Ad
     if (name === 'default') {
       return `m?.__esModule && 'default' in m && !${JSON.stringify(members)}.some((key) => key in m && !(key in Object(m.default))) ? m.default : m`;
     }
-    if (name === '*') return `new Proxy(Object(m), { get: (all, key) => key === 'default' && !(key in all) ? m : all[key] })`;
+    if (name === '*')
+      return `new Proxy(Object(m), { get: (all, key) => key === 'default' && !(key in all) ? m : all[key] })`;
     return `m[${name.startsWith('"') ? name : JSON.stringify(name)}]`;
   };
   return [
@@ -39,8 +45,12 @@ export function adapterSource({ specifier, names, isCommonJs, members = [] }: Ad
 }
 
 /** Returns a statement that imports the request's names from its adapter, into the variables `locals`. */
-export function importThroughAdapter(importer: string, request: AdapterRequest, locals: readonly string[]): string {
+export function importThroughAdapter(
+  importer: string,
+  request: AdapterRequest,
+  locals: readonly string[],
+): string {
   const url = pathToFileURL(importer);
-  url.searchParams.set(ADAPTER_QUERY, JSON.stringify(request));
+  url.searchParams.set(ADAPTER_QUERY, Buffer.from(JSON.stringify(request)).toString('base64url'));
   return `import { ${locals.map((local, index) => `_${index} as ${local}`).join(', ')} } from ${JSON.stringify(url.href)};`;
 }

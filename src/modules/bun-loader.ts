@@ -2,21 +2,23 @@
 // tsconfig only once, and it does not load a type that is exported without the word `type`.
 
 import { dirname, isAbsolute } from 'node:path';
-import { fileURLToPath, pathToFileURL } from 'node:url';
-import { adapterRequestIn, adapterSource } from './adapter.js';
+import { pathToFileURL } from 'node:url';
+import { adapterRequestIn } from './adapter.js';
 import { formatOf } from './formats.js';
 import { isMillrace, resolveMissing, resolveRunningCopy, resolveSource } from './resolve.js';
-import { commonJsSource, esmSource } from './sources.js';
+import { commonJsSource, esmSource, moduleSource } from './sources.js';
 import { isUserFile } from './user-files.js';
 
 interface Target {
   readonly path: string;
-  readonly namespace?: string;
 }
 
 interface PluginBuilder {
-  onResolve(options: { filter: RegExp }, resolve: (args: Target & { importer: string }) => Target | undefined): void;
-  onLoad(options: { filter: RegExp; namespace?: string }, load: (args: Target) => { contents: string; loader: 'js' }): void;
+  onResolve(
+    options: { filter: RegExp },
+    resolve: (args: Target & { importer: string }) => Target | undefined,
+  ): void;
+  onLoad(options: { filter: RegExp }, load: (args: Target) => { contents: string; loader: 'js' }): void;
 }
 
 export interface Bun {
@@ -48,10 +50,18 @@ export function installInBun(bun: Bun): void {
         const found = resolve(path, importer);
         return found === undefined ? undefined : { path: found };
       });
-      builder.onLoad({ filter: /\.([mc]?ts|[tj]sx)$/ }, ({ path }) => ({
-        contents: formatOf(path, 'import') === 'module' ? esmSource(path) : commonJsSource(path),
+      builder.onLoad({ filter: /\.([mc]?ts|[tj]sx)($|\?)/ }, ({ path }) => ({
+        contents: sourceOf(path),
         loader: 'js',
       }));
     },
   });
+}
+
+/** Bun imports CommonJS and requires ES modules by itself, so a file has the same code for both. */
+function sourceOf(target: string): string {
+  const [path, query] = target.split('?') as [string, string?];
+  const url = `${pathToFileURL(path).href}?${query}`;
+  if (adapterRequestIn(url)) return moduleSource(url);
+  return formatOf(path, 'import') === 'module' ? esmSource(path) : commonJsSource(path);
 }

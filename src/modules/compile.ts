@@ -29,7 +29,8 @@ export const compile = cachedByPath((path): Compiled => {
   let options = optionsFor(path, source);
   let esm = transform(source, { ...options, format: 'esm' });
   const tsconfig = tsconfigOf(path);
-  const hasMetadata = tsconfig?.options.emitDecoratorMetadata === true && /^var __decorateClass = /m.test(esm);
+  const hasMetadata =
+    tsconfig?.options.emitDecoratorMetadata === true && /^var __decorateClass = /m.test(esm);
   if (hasMetadata && !path.endsWith('.jsx')) {
     source = withDecoratorMetadata(path, tsconfig);
     options = { ...options, loader: 'jsx' };
@@ -57,14 +58,17 @@ function sourceOf(path: string): string {
   const text = readFileSync(path, 'utf8');
   // Of a declaration file, only the constant enums are needed while the program runs.
   if (path.endsWith('.d.ts'))
-    return (text.match(/^export (declare )?const enum [^}]*}/gm) ?? []).join('\n').replaceAll(' declare ', ' ');
+    return (text.match(/^export (declare )?const enum [^}]*}/gm) ?? [])
+      .join('\n')
+      .replaceAll(' declare ', ' ');
   return text.replace(/^\uFEFF?#!/, '//');
 }
 
 function optionsFor(path: string, source: string): Esbuild.TransformOptions {
   const compilerOptions = { ...tsconfigOf(path)?.options, alwaysStrict: true };
   // Such a project leaves JSX to its framework, which imports React's runtime unless the file does so itself.
-  const leavesJsx = /^(preserve|react-native)$/.test(compilerOptions.jsx ?? '') && !compilerOptions.jsxFactory;
+  const leavesJsx =
+    /^(preserve|react-native)$/.test(compilerOptions.jsx ?? '') && !compilerOptions.jsxFactory;
   if (leavesJsx && !/^import (\* as )?React\b|@jsx\s/m.test(source)) compilerOptions.jsx = 'react-jsx';
   return {
     loader: path.endsWith('.tsx') ? 'tsx' : path.endsWith('.jsx') ? 'jsx' : 'ts',

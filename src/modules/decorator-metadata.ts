@@ -117,12 +117,21 @@ function emitterWithCommand(tsc: string, tsconfig: Tsconfig, overrides: object):
       const config = { extends: tsconfig.path, compilerOptions, files: [file], include: [] };
       writeFileSync(join(outDir, 'tsconfig.json'), JSON.stringify(config));
       // The exit code is ignored, because tsc emits in spite of errors and the types are not Millrace's to check.
-      const { stdout } = spawnSync(process.execPath, [tsc, '-p', outDir], { encoding: 'utf8', maxBuffer: 2 ** 28 });
-      for (const source of stdout.split(/\r?\n/).filter(existsSync).map((line) => resolve(line))) {
+      const { stdout } = spawnSync(process.execPath, [tsc, '-p', outDir], {
+        encoding: 'utf8',
+        maxBuffer: 2 ** 28,
+      });
+      for (const source of stdout
+        .split(/\r?\n/)
+        .filter(existsSync)
+        .map((line) => resolve(line))) {
         noteFile(source);
         const emitted = join(outDir, relative(rootDir, source)).replace(/ts(x?)$/, 'js$1');
         if (!existsSync(`${emitted}.map`)) continue;
-        outputs.set(source, { code: readFileSync(emitted, 'utf8'), map: readFileSync(`${emitted}.map`, 'utf8') });
+        outputs.set(source, {
+          code: readFileSync(emitted, 'utf8'),
+          map: readFileSync(`${emitted}.map`, 'utf8'),
+        });
       }
       return outputs.get(file);
     } finally {

@@ -19,7 +19,10 @@ const formats = newCache<Format>();
 export function formatOf(path: string, loadedBy: 'import' | 'require'): Format {
   if (formats.has(path)) return formats.get(path)!;
   const reached = reachedFrom(path, (file) => [...edgesOf(file).imported, ...edgesOf(file).required]);
-  const required = [...(loadedBy === 'require' ? [path] : []), ...reached.flatMap((file) => edgesOf(file).required)];
+  const required = [
+    ...(loadedBy === 'require' ? [path] : []),
+    ...reached.flatMap((file) => edgesOf(file).required),
+  ];
   for (const file of [...required, ...reached.filter(wantsCommonJs)]) {
     if (formats.has(file)) continue;
     const imported = reachedFrom(file, (each) => edgesOf(each).imported);
@@ -42,7 +45,8 @@ const edgesOf = cachedByPath((path) => {
     specifiers
       .flatMap((specifier) => resolveAsRequire(specifier, path) ?? [])
       .filter((file) => needsCompiling(file) || (isUserFile(file) && /\.c?js$/.test(file)));
-  if (!needsCompiling(path)) return { imported: [], required: filesOf(requiresIn(readFileSync(path, 'utf8'))) };
+  if (!needsCompiling(path))
+    return { imported: [], required: filesOf(requiresIn(readFileSync(path, 'utf8'))) };
   if (!compiles(path)) return { imported: [], required: [] };
   return { imported: filesOf(specifiersOf(path)), required: filesOf(requiresIn(compile(path).esm)) };
 });

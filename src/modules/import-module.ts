@@ -44,7 +44,9 @@ export function exportsIn(module: Record<string, unknown>): unknown[] {
 export function forgetUserModules(): void {
   collectFiles?.();
   Atomics.add(generation, 0, 1);
-  for (const path of Object.keys(commonJsCache)) if (isUserFile(path)) delete commonJsCache[path];
+  // In Bun, this also forgets ES modules. The keys lack those that have failed to load.
+  for (const path of [...Object.keys(commonJsCache), ...seenFiles])
+    if (isUserFile(path)) delete commonJsCache[path];
   forgetFiles();
 }
 

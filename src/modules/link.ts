@@ -21,7 +21,9 @@ export function linkedModule(path: string): string {
   const tested = Array.from(body.matchAll(/typeof ([\w$]+) !== "undefined" && \1\b/g), (match) => match[1]);
   const mayBeType = ({ name, local }: Binding): boolean =>
     name !== '*' &&
-    (!words.has(local) || tested.includes(local) || !!exported?.bindings.some((each) => each.local === local));
+    (!words.has(local) ||
+      tested.includes(local) ||
+      !!exported?.bindings.some((each) => each.local === local));
 
   const dropped = new Set<string>();
   const edits: [Statement, string][] = [];
@@ -32,17 +34,23 @@ export function linkedModule(path: string): string {
       const names = bindings.map(({ name }) => name);
       const local = bindings.find(({ name }) => name === 'default')?.local;
       const members = local === undefined ? undefined : membersRead(local, body);
-      edits.push([statement, importThroughAdapter(path, { specifier, names, members, isCommonJs: true }, localsOf(bindings))]);
+      edits.push([
+        statement,
+        importThroughAdapter(path, { specifier, names, members, isCommonJs: true }, localsOf(bindings)),
+      ]);
       continue;
     }
     const doubtful = bindings.filter(mayBeType);
     const types = doubtful.filter(({ name }) => exportsValue(target, name) === false);
     // An adapter's exports do not follow later assignments, so it is kept to names that look like those of types.
-    const unknown = doubtful.filter(({ name }) => /^[A-Z]/.test(name) && exportsValue(target, name) === undefined);
+    const unknown = doubtful.filter(
+      ({ name }) => /^[A-Z]/.test(name) && exportsValue(target, name) === undefined,
+    );
     if (types.length + unknown.length === 0) continue;
     for (const { local } of types) dropped.add(local);
     const names = unknown.map(({ name }) => name);
-    const adapted = names.length > 0 ? importThroughAdapter(path, { specifier, names }, localsOf(unknown)) : '';
+    const adapted =
+      names.length > 0 ? importThroughAdapter(path, { specifier, names }, localsOf(unknown)) : '';
     edits.push([statement, importWithout(statement, [...types, ...unknown]) + adapted]);
   }
   if (exported && dropped.size > 0) {
@@ -60,7 +68,11 @@ export function linkedModule(path: string): string {
  * Tells whether a file exports a value of this name, following its re-exports. The answer is undefined if that depends
  * on a file that is not compiled here.
  */
-function exportsValue(path: string | undefined, name: string, asked = new Set<string>()): boolean | undefined {
+function exportsValue(
+  path: string | undefined,
+  name: string,
+  asked = new Set<string>(),
+): boolean | undefined {
   if (path === undefined || !needsCompiling(path) || compile(path).isCommonJs) return undefined;
   if (asked.has(`${name} ${path}`)) return false;
   asked.add(`${name} ${path}`);
@@ -85,18 +97,22 @@ function needsAdapter(target: string, importer: string): boolean {
   // A package with two builds has two copies of each class. Injection by class needs the one that CommonJS files get.
   if (isCommonJsWithMetadata(importer)) return true;
   const { exports } = packagesAround(dirname(target)).find(({ name }) => name) ?? {};
-  return !JSON.stringify(exports ?? '').includes('"import":');
+  return !/"(import|require)":/.test(JSON.stringify(exports ?? ''));
 }
 
 const isCommonJsScript = cachedByPath(
-  (path) => path.endsWith('.cjs') || (path.endsWith('.js') && !/^(import|export)[\s{*]/m.test(readFileSync(path, 'utf8'))),
+  (path) =>
+    path.endsWith('.cjs') ||
+    (path.endsWith('.js') && !/^(import|export)[\s{*]/m.test(readFileSync(path, 'utf8'))),
 );
 
 /** Lists the members that the code reads from a variable, with a dot or by destructuring. */
 function membersRead(variable: string, code: string): string[] {
   const name = variable.replaceAll('$', '\\$');
   const reads = code.matchAll(new RegExp(`(?<![\\w$.])${name}\\.([\\w$]+)|\\{([^{}]*)\\} = ${name};`, 'g'));
-  return [...new Set([...reads].flatMap(([, member, list]) => member ?? list!.match(/(?<!: )\b[\w$]+/g) ?? []))];
+  return [
+    ...new Set([...reads].flatMap(([, member, list]) => member ?? list!.match(/(?<!: )\b[\w$]+/g) ?? [])),
+  ];
 }
 
 function localsOf(bindings: readonly Binding[]): string[] {
@@ -107,5 +123,7 @@ function importWithout({ specifier, bindings }: ImportStatement, types: readonly
   const clauses = bindings
     .filter((binding) => !types.includes(binding))
     .map(({ name, local }) => (name === '*' ? `* as ${local}` : `{ ${name} as ${local} }`));
-  return (clauses.length > 0 ? clauses : ['{}']).map((clause) => `import ${clause} from ${JSON.stringify(specifier)};`).join('');
+  return (clauses.length > 0 ? clauses : ['{}'])
+    .map((clause) => `import ${clause} from ${JSON.stringify(specifier)};`)
+    .join('');
 }

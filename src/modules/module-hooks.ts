@@ -40,7 +40,8 @@ export const resolve: ResolveHook = async (specifier, context, next) => {
   knownGeneration = generation;
   // The parent is saved here, because each call of `next` writes into the context.
   const request = { specifier, parentURL: context.parentURL };
-  const attempt = async ({ specifier, parentURL }: ImportRequest) => next(specifier, { ...context, parentURL });
+  const attempt = async ({ specifier, parentURL }: ImportRequest) =>
+    next(specifier, { ...context, parentURL });
   try {
     const resolved = await attempt(firstTry(request)).catch((error) => attempt(secondTry(request, error)));
     return inGeneration(resolved, generation);

@@ -45,23 +45,33 @@ function hookRequire(): void {
     if (!importer || !isUserFile(importer)) return resolveFilename(specifier, parent, ...rest);
     const hasOwnPaths = (rest[1] as { paths?: unknown } | undefined)?.paths !== undefined;
     try {
-      return (!hasOwnPaths && resolveSource(specifier, importer)) || resolveFilename(specifier, parent, ...rest);
+      return (
+        (!hasOwnPaths && resolveSource(specifier, importer)) || resolveFilename(specifier, parent, ...rest)
+      );
     } catch (error) {
-      const found = isMillrace(specifier) ? resolveRunningCopy(specifier) : resolveMissing(specifier, importer, error);
+      const found = isMillrace(specifier)
+        ? resolveRunningCopy(specifier)
+        : resolveMissing(specifier, importer, error);
       if (found === undefined) throw error;
       return found;
     }
   };
   for (const extension of ['.ts', '.cts', '.mts', '.tsx', '.jsx']) {
     // The handler is not enumerable, so that packages which search a folder for modules do not start to take these.
-    Object.defineProperty(internals._extensions, extension, { value: evaluate, writable: true, configurable: true });
+    Object.defineProperty(internals._extensions, extension, {
+      value: evaluate,
+      writable: true,
+      configurable: true,
+    });
   }
 }
 
 function evaluate(module: CommonJsModule, path: string): void {
   const namespace = evaluatedModules.get(path);
   if (namespace) {
-    module.exports = new Proxy(namespace, { get: (all, key) => key === '__esModule' || Reflect.get(all, key) });
+    module.exports = new Proxy(namespace, {
+      get: (all, key) => key === '__esModule' || Reflect.get(all, key),
+    });
     return;
   }
   formatOf(path, 'require');
@@ -70,7 +80,8 @@ function evaluate(module: CommonJsModule, path: string): void {
 
 function hookImport(generation: Int32Array): void {
   // These hooks are also called for `require`, which `hookRequire` serves.
-  const isRequire = ({ conditions }: { conditions?: Iterable<string> }) => [...(conditions ?? [])].includes('require');
+  const isRequire = ({ conditions }: { conditions?: Iterable<string> }) =>
+    [...(conditions ?? [])].includes('require');
   internals.registerHooks!({
     resolve(specifier, context, next) {
       if (isRequire(context)) return next(specifier, context);
@@ -106,6 +117,6 @@ function hookImportOnThread(generation: Int32Array): () => void {
   const data: HooksData = { port: port2, generation };
   Module.register(new URL('./module-hooks.js', import.meta.url), { data, transferList: [port2] });
   return () => {
-    for (let next; (next = receiveMessageOnPort(port)); ) onMessage(next.message as FromHooks);
+    for (let next; (next = receiveMessageOnPort(port));) onMessage(next.message as FromHooks);
   };
 }

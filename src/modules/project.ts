@@ -21,6 +21,7 @@ export interface PackageJson {
   readonly type?: string;
   readonly name?: string;
   readonly exports?: unknown;
+  readonly peerDependenciesMeta?: Record<string, { optional?: boolean } | undefined>;
 }
 
 const readTsconfig = cachedByPath((path): Tsconfig | undefined => {

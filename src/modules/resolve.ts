@@ -37,7 +37,12 @@ function pathsOf(specifier: string, importer: string): string[] {
   if (/^\.\.?($|\/)/.test(specifier) || isAbsolute(specifier))
     return [resolve(dirname(importer), specifier) + (/(^|\/)\.{0,2}$/.test(specifier) ? '/' : '')];
   if (isBuiltin(specifier) || isMillrace(specifier)) return [];
-  return tsconfigOf(importer)?.aliasesOf(specifier) ?? [];
+  // An alias for a declaration file only gives types to a package of the same name.
+  return (
+    tsconfigOf(importer)
+      ?.aliasesOf(specifier)
+      .filter((path) => !/\.d\.[mc]?ts$/.test(path)) ?? []
+  );
 }
 
 function firstFile(paths: string[]): string | undefined {
@@ -51,8 +56,7 @@ function firstFile(paths: string[]): string | undefined {
  */
 export function resolveSource(specifier: string, importer: string): string | undefined {
   if (!isUserFile(importer)) return undefined;
-  // An alias for a declaration file only gives types to a package of the same name.
-  const found = firstFile(pathsOf(specifier, importer).filter((path) => !/\.d\.[mc]?ts$/.test(path)));
+  const found = firstFile(pathsOf(specifier, importer));
   if (found !== undefined) noteFile(found);
   return found;
 }
@@ -62,11 +66,17 @@ export function resolveSource(specifier: string, importer: string): string | und
  * looked for are noted, because creating one of them would mend the import.
  */
 export function resolveMissing(specifier: string, importer: string, error?: unknown): string | undefined {
+  // The package is there, and only has nothing to give to this kind of import.
+  if ((error as NodeJS.ErrnoException | undefined)?.code === 'ERR_PACKAGE_PATH_NOT_EXPORTED')
+    return undefined;
   const paths = pathsOf(specifier, importer);
   // The `exports` or `imports` of a package.json may name a compiled file of which there is only the source.
   const mapped = /^Cannot find module '(.+?)'/.exec((error as Error | undefined)?.message ?? '')?.[1];
   if (mapped && isAbsolute(mapped)) paths.push(mapped);
-  const declarations = paths.flatMap((path) => [`${path.replace(/\.js$/, '')}.d.ts`, join(path, 'index.d.ts')]);
+  const declarations = paths.flatMap((path) => [
+    `${path.replace(/\.js$/, '')}.d.ts`,
+    join(path, 'index.d.ts'),
+  ]);
   const found = firstFile(paths) ?? declarations.find(isFile);
   if (found === undefined) paths.flatMap(candidatesFor).forEach(noteFile);
   return found;

@@ -40,17 +40,19 @@ function statementsIn(code: string, pattern: RegExp): RegExpExecArray[] {
 }
 
 function importsIn(code: string): ImportStatement[] {
-  return statementsIn(code, IMPORT).map(({ 0: text, 1: main, 2: namespace, 3: named, 4: quoted, 5: attributes, index }) => ({
-    text,
-    index,
-    specifier: JSON.parse(`"${quoted}"`) as string,
-    hasAttributes: attributes !== undefined,
-    bindings: [
-      ...(main ? [{ name: 'default', local: main }] : []),
-      ...(namespace ? [{ name: '*', local: namespace }] : []),
-      ...pairsIn(named).map(([name, local]) => ({ name, local })),
-    ],
-  }));
+  return statementsIn(code, IMPORT).map(
+    ({ 0: text, 1: main, 2: namespace, 3: named, 4: quoted, 5: attributes, index }) => ({
+      text,
+      index,
+      specifier: JSON.parse(`"${quoted}"`) as string,
+      hasAttributes: attributes !== undefined,
+      bindings: [
+        ...(main ? [{ name: 'default', local: main }] : []),
+        ...(namespace ? [{ name: '*', local: namespace }] : []),
+        ...pairsIn(named).map(([name, local]) => ({ name, local })),
+      ],
+    }),
+  );
 }
 
 function exportsIn(code: string): Statement | undefined {

@@ -5,12 +5,13 @@ import { usageError } from '../../failure.js';
 import { isFlowFile } from '../../flow/file-names.js';
 import { shortenPaths } from '../../input/load-failure.js';
 import { modulesAt } from '../../input/modules.js';
+import { placeOf, userCode } from '../../input/user-code.js';
 import { note } from '../../output/streams.js';
 import { USE_AN_IMAGE, type BundleFiles } from './archive.js';
 import { filesOf, NODE_BUILD_OPTIONS, OPTIONAL_ADDONS, pathWithin } from './build-options.js';
 import { findNativePackage } from './native-addons.js';
+import { skipOptionalPeers } from './optional-peers.js';
 import { pointThreadsAtOwnBundles } from './thread-modules.js';
-import { userCode } from './user-code.js';
 
 /**
  * Bundles the user's modules with all that they import, and adds the flow files. The result is a folder that
@@ -80,28 +81,27 @@ async function bundle(options: BuildOptions, plugin: Plugin): Promise<BundleFile
     loader: { '.node': 'empty' },
     logOverride: { 'unsupported-dynamic-import': 'warning', 'unsupported-require-call': 'warning' },
     define: { ...NODE_BUILD_OPTIONS.define, [IMPORT_META]: 'import.meta' },
-    plugins: [plugin, userCode],
-  }).catch((error: unknown) => {
-    throw cannotBundle(error);
+    plugins: [plugin, userCode, skipOptionalPeers],
+  }).catch(async (error: unknown) => {
+    throw await cannotBundle(error);
   });
   const inputs = Object.keys(metafile.inputs);
   const native = (await findNativePackage(inputs)) ?? inputs.find((path) => path.endsWith('.node'));
   if (native) throw usageError(`${native} needs a native addon, which a bundle cannot hold. ${USE_AN_IMAGE}`);
   for (const { id, location } of options.stdin ? warnings : []) {
     if (!id.startsWith('unsupported-') || !location || location.file.includes('node_modules/')) continue;
-    note(
-      `${location.file}:${location.line} loads a module by a computed name, which the bundle does not hold.`,
-    );
+    const line = (await placeOf(location)).replace(/:\d+$/, '');
+    note(`${line} loads a module by a computed name, which the bundle does not hold.`);
   }
   return filesOf(outputFiles, '.');
 }
 
-function cannotBundle(error: unknown): unknown {
+async function cannotBundle(error: unknown): Promise<unknown> {
   const { location, text, pluginName } = (error as Partial<BuildFailure>).errors?.[0] ?? {};
   if (text === undefined) return error;
   // The compiler's message names the file itself. esbuild's location is then only that of the import.
   if (pluginName) return usageError(`Cannot bundle ${shortenPaths(text)}`);
-  const place = location ? ` ${location.file}:${location.line}:${location.column + 1}` : '';
+  const place = location ? ` ${await placeOf(location)}` : '';
   const advice = location?.file.includes('node_modules/') ? ` ${USE_AN_IMAGE}` : '';
   return usageError(`Cannot bundle${place}: ${text}.${advice}`);
 }

@@ -2,8 +2,8 @@ import { createHash } from 'node:crypto';
 import { readFile } from 'node:fs/promises';
 import { basename } from 'node:path';
 import { transform, type Plugin } from 'esbuild';
+import { javaScriptOf } from '../../input/user-code.js';
 import { pathWithin } from './build-options.js';
-import { javaScriptOf } from './user-code.js';
 
 const NAMESPACE = 'thread-module';
 const REQUIRED = 'required';
@@ -32,7 +32,8 @@ export function pointThreadsAtOwnBundles(bundles: Map<string, string>): Plugin {
       });
       bundler.onResolve({ filter: /^millrace($|\/|:own-url$)/ }, ({ path, importer, namespace, kind }) => {
         const bundle = namespace === 'file' ? bundles.get(importer) : undefined;
-        if (bundle !== undefined && !path.includes('/')) return { path: `${path}/${bundle}`, namespace: NAMESPACE };
+        if (bundle !== undefined && !path.includes('/'))
+          return { path: `${path}/${bundle}`, namespace: NAMESPACE };
         // A pod has only the ES modules of Millrace, so `require` gets a module that imports them.
         return kind === 'require-call' ? { path, namespace: REQUIRED } : { path, external: true };
       });

@@ -1,18 +1,19 @@
-// Resolves and compiles the user's files for a bundle, by the rules by which `millrace worker` loads them.
+// Makes esbuild's bundler resolve and compile the user's files by the rules by which `millrace worker` loads them.
 import { readFile } from 'node:fs/promises';
-import { dirname } from 'node:path';
+import { SourceMap, type SourceMapPayload, type SourceMapping } from 'node:module';
+import { dirname, relative, resolve } from 'node:path';
 import { fileURLToPath } from 'node:url';
-import type { Plugin } from 'esbuild';
+import type { Location, Plugin } from 'esbuild';
 import {
   adapterRequestIn,
   adapterSource,
   compile,
+  isUserFile,
   linkedModule,
   needsCompiling,
   resolveMissing,
   resolveSource,
-} from '../../../src/for-cli/compiler.js';
-import { pathWithin } from './build-options.js';
+} from '../../src/for-cli/compiler.js';
 
 const ADAPTER = 'adapter';
 /** Marks a lookup that the plugin has asked esbuild for, and must therefore leave to esbuild. */
@@ -21,7 +22,20 @@ const OWN_LOOKUP = Symbol('own lookup');
 /** Returns a file as JavaScript. A bundle holds each file once in any case, so the file keeps its own format. */
 export async function javaScriptOf(path: string): Promise<string> {
   if (!needsCompiling(path)) return readFile(path, 'utf8');
-  return compile(path).isCommonJs ? compile(path).commonJs() : linkedModule(path);
+  const compiled = compile(path);
+  if (compiled.isCommonJs) return compiled.commonJs();
+  // The bundle defines the other variables of CommonJS for all of its files.
+  return (compiled.undeclared(['module']).length > 0 ? 'var module = {}; ' : '') + linkedModule(path);
+}
+
+/** Returns `file:line:column` in the user's source for a location of the bundler's, which is in the compiled code. */
+export async function placeOf({ file, line, column }: Location): Promise<string> {
+  const code = needsCompiling(file) ? await javaScriptOf(resolve(file)).catch(() => '') : '';
+  const encoded = /sourceMappingURL=data:application\/json;base64,(.+)\s*$/.exec(code)?.[1];
+  if (!encoded) return `${file}:${line}:${column + 1}`;
+  const map = new SourceMap(JSON.parse(Buffer.from(encoded, 'base64').toString()) as SourceMapPayload);
+  const { originalLine = 0, originalColumn = 0 } = map.findEntry(line - 1, column) as Partial<SourceMapping>;
+  return `${file}:${originalLine + 1}:${originalColumn + 1}`;
 }
 
 export const userCode: Plugin = {
@@ -31,20 +45,25 @@ export const userCode: Plugin = {
       const request = adapterRequestIn(url);
       if (!request) return undefined;
       // The name is relative, so that the bundle's hash does not depend on where the project is checked out.
-      const path = `${pathWithin('.', fileURLToPath(url))}${new URL(url).search}`;
+      const path = `${relative('.', fileURLToPath(url))}${new URL(url).search}`;
       return { path, namespace: ADAPTER, pluginData: url };
     });
     bundler.onLoad({ filter: /./, namespace: ADAPTER }, ({ pluginData }) => {
       const url = pluginData as string;
       const importer = fileURLToPath(url);
-      return { contents: adapterSource(adapterRequestIn(url)!), resolveDir: dirname(importer), pluginData: importer };
+      return {
+        contents: adapterSource(adapterRequestIn(url)!),
+        resolveDir: dirname(importer),
+        pluginData: importer,
+      };
     });
     bundler.onResolve({ filter: /./ }, async ({ path, namespace, kind, resolveDir, pluginData, ...args }) => {
       const importer = namespace === ADAPTER ? (pluginData as string) : args.importer;
       if (pluginData === OWN_LOOKUP || !['file', ADAPTER].includes(namespace)) return undefined;
-      if (/[\\/]node_modules[\\/]/.test(importer)) return undefined;
+      if (!isUserFile(importer)) return undefined;
       // esbuild looks the file up too, because it then reads `type` and `sideEffects` from the file's package.json.
-      const lookUp = (specifier: string) => bundler.resolve(specifier, { kind, resolveDir, pluginData: OWN_LOOKUP });
+      const lookUp = (specifier: string) =>
+        bundler.resolve(specifier, { kind, resolveDir, pluginData: OWN_LOOKUP });
       const source = resolveSource(path, importer);
       if (source) return lookUp(source);
       if ((await lookUp(path)).errors.length === 0) return undefined;
