@@ -1,9 +1,8 @@
 // Makes esbuild's bundler resolve and compile the user's files by the rules by which `millrace worker` loads them.
 import { readFile } from 'node:fs/promises';
-import { SourceMap, type SourceMapPayload, type SourceMapping } from 'node:module';
 import { dirname, relative, resolve } from 'node:path';
 import { fileURLToPath } from 'node:url';
-import type { Location, Plugin } from 'esbuild';
+import type { Location, Plugin, ResolveResult } from 'esbuild';
 import {
   adapterRequestIn,
   adapterSource,
@@ -13,6 +12,7 @@ import {
   needsCompiling,
   resolveMissing,
   resolveSource,
+  sourcePositions,
 } from '../../src/for-cli/compiler.js';
 
 const ADAPTER = 'adapter';
@@ -31,11 +31,7 @@ export async function javaScriptOf(path: string): Promise<string> {
 /** Returns `file:line:column` in the user's source for a location of the bundler's, which is in the compiled code. */
 export async function placeOf({ file, line, column }: Location): Promise<string> {
   const code = needsCompiling(file) ? await javaScriptOf(resolve(file)).catch(() => '') : '';
-  const encoded = /sourceMappingURL=data:application\/json;base64,(.+)\s*$/.exec(code)?.[1];
-  if (!encoded) return `${file}:${line}:${column + 1}`;
-  const map = new SourceMap(JSON.parse(Buffer.from(encoded, 'base64').toString()) as SourceMapPayload);
-  const { originalLine = 0, originalColumn = 0 } = map.findEntry(line - 1, column) as Partial<SourceMapping>;
-  return `${file}:${originalLine + 1}:${originalColumn + 1}`;
+  return `${file}:${sourcePositions(code)(line, column + 1)}`;
 }
 
 export const userCode: Plugin = {
@@ -62,7 +58,7 @@ export const userCode: Plugin = {
       if (pluginData === OWN_LOOKUP || !['file', ADAPTER].includes(namespace)) return undefined;
       if (!isUserFile(importer)) return undefined;
       // esbuild looks the file up too, because it then reads `type` and `sideEffects` from the file's package.json.
-      const lookUp = (specifier: string) =>
+      const lookUp = (specifier: string): Promise<ResolveResult> =>
         bundler.resolve(specifier, { kind, resolveDir, pluginData: OWN_LOOKUP });
       const source = resolveSource(path, importer);
       if (source) return lookUp(source);

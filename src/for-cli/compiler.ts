@@ -4,4 +4,5 @@ export { compile, IMPORT_META } from '../modules/compile.js';
 export { linkedModule } from '../modules/link.js';
 export { packagesAround } from '../modules/project.js';
 export { resolveMissing, resolveSource } from '../modules/resolve.js';
+export { sourcePositions } from '../modules/source-position.js';
 export { isUserFile, needsCompiling } from '../modules/user-files.js';

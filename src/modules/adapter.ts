@@ -1,5 +1,5 @@
 // Writes adapters. An adapter is a generated module that stands between one import statement and its target. It looks
-// the imported names up when it is evaluated, so that a name which Node cannot see does not keep the import from linking.
+// the imported names up when it is evaluated, so that the import links even if Node cannot see one of them.
 
 import { pathToFileURL } from 'node:url';
 
@@ -32,7 +32,8 @@ export function adapterSource({ specifier, names, isCommonJs, members = [] }: Ad
     // `tsc` gives the default import `exports.default`, and Node gives it `exports`. Code is written for one or the
     // other, and shows by the members that it reads whether it expects `exports`.
     if (name === 'default') {
-      return `m?.__esModule && 'default' in m && !${JSON.stringify(members)}.some((key) => key in m && !(key in Object(m.default))) ? m.default : m`;
+      const expectsExports = `${JSON.stringify(members)}.some((key) => key in m && !(key in Object(m.default)))`;
+      return `m?.__esModule && 'default' in m && !${expectsExports} ? m.default : m`;
     }
     if (name === '*')
       return `new Proxy(Object(m), { get: (all, key) => key === 'default' && !(key in all) ? m : all[key] })`;
@@ -52,5 +53,6 @@ export function importThroughAdapter(
 ): string {
   const url = pathToFileURL(importer);
   url.searchParams.set(ADAPTER_QUERY, Buffer.from(JSON.stringify(request)).toString('base64url'));
-  return `import { ${locals.map((local, index) => `_${index} as ${local}`).join(', ')} } from ${JSON.stringify(url.href)};`;
+  const list = locals.map((local, index) => `_${index} as ${local}`).join(', ');
+  return `import { ${list} } from ${JSON.stringify(url.href)};`;
 }

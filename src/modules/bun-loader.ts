@@ -6,6 +6,7 @@ import { pathToFileURL } from 'node:url';
 import { adapterRequestIn } from './adapter.js';
 import { formatOf } from './formats.js';
 import { isMillrace, resolveMissing, resolveRunningCopy, resolveSource } from './resolve.js';
+import { sourcePositions } from './source-position.js';
 import { commonJsSource, esmSource, moduleSource } from './sources.js';
 import { isUserFile } from './user-files.js';
 
@@ -26,7 +27,10 @@ export interface Bun {
   resolveSync(specifier: string, folder: string): string;
 }
 
+const positionsByFile = new Map<string, ReturnType<typeof sourcePositions>>();
+
 export function installInBun(bun: Bun): void {
+  mapStackTraces();
   let isResolving = false;
   const resolve = (specifier: string, importer: string): string | undefined => {
     const source = resolveSource(specifier, importer);
@@ -63,5 +67,19 @@ function sourceOf(target: string): string {
   const [path, query] = target.split('?') as [string, string?];
   const url = `${pathToFileURL(path).href}?${query}`;
   if (adapterRequestIn(url)) return moduleSource(url);
-  return formatOf(path, 'import') === 'module' ? esmSource(path) : commonJsSource(path);
+  const code = formatOf(path, 'import') === 'module' ? esmSource(path) : commonJsSource(path);
+  positionsByFile.set(path, sourcePositions(code));
+  return code;
+}
+
+/** Makes stack traces point to the source. Bun does not read the source maps of the code that a plugin gives it. */
+function mapStackTraces(): void {
+  const prepare = Error.prepareStackTrace?.bind(Error);
+  if (!prepare) return;
+  const mapFrame = (frame: string, start: string, file: string, line: string, column: string): string => {
+    const positionOf = positionsByFile.get(file);
+    return positionOf ? `${start}${file}:${positionOf(Number(line), Number(column))}` : frame;
+  };
+  Error.prepareStackTrace = (error, sites) =>
+    String(prepare(error, sites)).replace(/^( +at (?:.*? \(|async )?)(.+):(\d+):(\d+)/gm, mapFrame);
 }

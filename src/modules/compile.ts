@@ -88,7 +88,9 @@ function transform(source: string, options: Esbuild.TransformOptions): string {
   } catch (error) {
     const { location, text } = (error as Partial<Esbuild.TransformFailure>).errors?.[0] ?? {};
     if (!location) throw error;
-    throw new SyntaxError(`${options.sourcefile}:${location.line}:${location.column + 1}: ${text}`);
+    throw new SyntaxError(`${options.sourcefile}:${location.line}:${location.column + 1}: ${text}`, {
+      cause: error,
+    });
   }
 }
 
@@ -104,6 +106,7 @@ function behaveLikeTsc(code: string): string {
     )
     .replace(
       /^var __toESM = .*? => /m,
-      `$&typeof mod === "function" && !mod.__esModule ? new Proxy(mod, { get: (_, key) => key === "default" ? mod : mod[key] }) : `,
+      '$&typeof mod === "function" && !mod.__esModule ? ' +
+        'new Proxy(mod, { get: (_, key) => key === "default" ? mod : mod[key] }) : ',
     );
 }

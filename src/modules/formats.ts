@@ -15,7 +15,7 @@ export type Format = 'module' | 'commonjs';
 
 const formats = newCache<Format>();
 
-/** Returns the format of a file that is about to be loaded. It is decided together with all the files that it reaches. */
+/** Returns the format of a file that is about to be loaded. The files that it reaches get theirs with it. */
 export function formatOf(path: string, loadedBy: 'import' | 'require'): Format {
   if (formats.has(path)) return formats.get(path)!;
   const reached = reachedFrom(path, (file) => [...edgesOf(file).imported, ...edgesOf(file).required]);

@@ -2,7 +2,7 @@
 // path, and Node runs it on a thread of its own. It resolves imports by itself, because `import.meta.resolve` blocks
 // the importing thread. For code it asks that thread, which also serves `require` and must give both the same answers.
 
-import type { InitializeHook, LoadHook, ResolveHook } from 'node:module';
+import type { InitializeHook, LoadHook, ResolveFnOutput, ResolveHook } from 'node:module';
 import type { MessagePort } from 'node:worker_threads';
 import { deferred, type Deferred } from '../util/async.js';
 import { firstTry, hasOwnSource, inGeneration, secondTry, type ImportRequest } from './import-rules.js';
@@ -40,7 +40,7 @@ export const resolve: ResolveHook = async (specifier, context, next) => {
   knownGeneration = generation;
   // The parent is saved here, because each call of `next` writes into the context.
   const request = { specifier, parentURL: context.parentURL };
-  const attempt = async ({ specifier, parentURL }: ImportRequest) =>
+  const attempt = async ({ specifier, parentURL }: ImportRequest): Promise<ResolveFnOutput> =>
     next(specifier, { ...context, parentURL });
   try {
     const resolved = await attempt(firstTry(request)).catch((error) => attempt(secondTry(request, error)));

@@ -1,6 +1,6 @@
 // Installs the loader in Node, for both `import` and `require`.
 
-import Module, { type LoadHook, type ResolveHook } from 'node:module';
+import Module, { type LoadHook, type ResolveFnOutput, type ResolveHook } from 'node:module';
 import { MessageChannel, receiveMessageOnPort } from 'node:worker_threads';
 import { formatOf } from './formats.js';
 import { firstTry, hasOwnSource, inGeneration, secondTry, type ImportRequest } from './import-rules.js';
@@ -80,14 +80,14 @@ function evaluate(module: CommonJsModule, path: string): void {
 
 function hookImport(generation: Int32Array): void {
   // These hooks are also called for `require`, which `hookRequire` serves.
-  const isRequire = ({ conditions }: { conditions?: Iterable<string> }) =>
+  const isRequire = ({ conditions }: { conditions?: Iterable<string> }): boolean =>
     [...(conditions ?? [])].includes('require');
   internals.registerHooks!({
     resolve(specifier, context, next) {
       if (isRequire(context)) return next(specifier, context);
       // The parent is saved here, because each call of `next` writes into the context.
       const request = { specifier, parentURL: context.parentURL };
-      const attempt = ({ specifier, parentURL }: ImportRequest) =>
+      const attempt = ({ specifier, parentURL }: ImportRequest): ResolveFnOutput =>
         inGeneration(next(specifier, { ...context, parentURL }), generation[0]!);
       try {
         return attempt(firstTry(request));

@@ -82,7 +82,7 @@ export function resolveMissing(specifier: string, importer: string, error?: unkn
   return found;
 }
 
-/** Returns the file that `require` would load for an import, or undefined if it is a built-in module or is not found. */
+/** Returns the file that `require` would load for an import, or undefined for a built-in or missing module. */
 export function resolveAsRequire(specifier: string, importer: string): string | undefined {
   if (isBuiltin(specifier)) return undefined;
   try {

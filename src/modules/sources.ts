@@ -39,8 +39,8 @@ export function moduleSource(url: string): string {
   if (request) return `const require = ${requireFor(path)};\n${adapterSource(request)}`;
   if (path.endsWith('.json')) return exportsOfRequired(path, ['default', ...keysOfJson(path)]);
   if (formatOf(path, 'import') === 'module') {
-    const announce = `import * as __self from ${JSON.stringify(url)}; ${SUPPORT}.evaluated(${JSON.stringify(path)}, __self);`;
-    return `${esmSource(path)}\n${announce}`;
+    const announce = `${SUPPORT}.evaluated(${JSON.stringify(path)}, __self);`;
+    return `${esmSource(path)}\nimport * as __self from ${JSON.stringify(url)}; ${announce}`;
   }
   const { exported, stars } = statementsOf(path);
   const names = exported?.bindings.map(({ name }) => name) ?? [];
@@ -50,7 +50,7 @@ export function moduleSource(url: string): string {
   ].join('\n');
 }
 
-/** Returns the file as an ES module. Unless it is declared to be one, it gets the variables of CommonJS that it uses. */
+/** Returns the file as an ES module. Unless it is declared to be one, it gets CommonJS's variables too. */
 export function esmSource(path: string): string {
   const variables: Record<string, string> = {
     require: requireFor(path),

@@ -69,7 +69,7 @@ export const statementsOf = cachedByPath((path) => {
   return { imports: importsIn(esm), exported: exportsIn(esm), stars };
 });
 
-/** Lists the specifiers that the code passes to `require` as plain strings. It also works on code as people write it. */
+/** Lists the specifiers that the code passes to `require` as plain strings. The code need not be compiled. */
 export function requiresIn(code: string): string[] {
   return Array.from(code.matchAll(/\brequire\((["'])([^"'\n]+)\1\)/g), (match) => match[2]!);
 }

@@ -67,7 +67,8 @@ test('a file that is required by a computed name is the one that was imported', 
 
 test('a CommonJS file with no installed Millrace gets the running copy, also on a thread', async () => {
   const cwd = folderWith({
-    'tasks.ts': `import millrace = require('millrace'); export = { t: millrace.task({ name: 't', thread: true, run: () => 5 }) };`,
+    'tasks.ts': `import millrace = require('millrace');
+      export = { t: millrace.task({ name: 't', thread: true, run: () => 5 }) };`,
   });
   expect(await stdoutOf(millrace(['run', 't', '--tasks', 'tasks.ts'], { cwd }))).toBe('5\n');
 });
