@@ -1,9 +1,12 @@
 // Writes adapters. An adapter is a generated module that stands between one import statement and its target. It looks
-// the imported names up when it is evaluated, so that a name which Node cannot see does not keep the import from linking.
+// the imported names up when it is evaluated, so that the import links even if Node cannot see one of them.
 
 import { pathToFileURL } from 'node:url';
 
-/** An adapter's URL is that of the importing file, with an `AdapterRequest` in this parameter. */
+/**
+ * An adapter's URL is that of the importing file, with an `AdapterRequest` in this parameter. The request is
+ * in base64, because Bun would take a dot in it for the start of the file's extension.
+ */
 const ADAPTER_QUERY = 'millrace-adapter';
 
 export interface AdapterRequest {
@@ -16,8 +19,10 @@ export interface AdapterRequest {
 }
 
 export function adapterRequestIn(url: string): AdapterRequest | undefined {
-  const json = url.includes(`${ADAPTER_QUERY}=`) ? new URL(url).searchParams.get(ADAPTER_QUERY) : null;
-  return json === null ? undefined : (JSON.parse(json) as AdapterRequest);
+  const encoded = url.includes(`${ADAPTER_QUERY}=`) ? new URL(url).searchParams.get(ADAPTER_QUERY) : null;
+  return encoded === null
+    ? undefined
+    : (JSON.parse(Buffer.from(encoded, 'base64url').toString()) as AdapterRequest);
 }
 
 /** Returns the adapter's code. For a CommonJS target, the code needs `require`. */
@@ -27,9 +32,11 @@ export function adapterSource({ specifier, names, isCommonJs, members = [] }: Ad
     // `tsc` gives the default import `exports.default`, and Node gives it `exports`. Code is written for one or the
     // other, and shows by the members that it reads whether it expects `exports`.
     if (name === 'default') {
-      return `m?.__esModule && 'default' in m && !${JSON.stringify(members)}.some((key) => key in m && !(key in Object(m.default))) ? m.default : m`;
+      const expectsExports = `${JSON.stringify(members)}.some((key) => key in m && !(key in Object(m.default)))`;
+      return `m?.__esModule && 'default' in m && !${expectsExports} ? m.default : m`;
     }
-    if (name === '*') return `new Proxy(Object(m), { get: (all, key) => key === 'default' && !(key in all) ? m : all[key] })`;
+    if (name === '*')
+      return `new Proxy(Object(m), { get: (all, key) => key === 'default' && !(key in all) ? m : all[key] })`;
     return `m[${name.startsWith('"') ? name : JSON.stringify(name)}]`;
   };
   return [
@@ -39,8 +46,13 @@ export function adapterSource({ specifier, names, isCommonJs, members = [] }: Ad
 }
 
 /** Returns a statement that imports the request's names from its adapter, into the variables `locals`. */
-export function importThroughAdapter(importer: string, request: AdapterRequest, locals: readonly string[]): string {
+export function importThroughAdapter(
+  importer: string,
+  request: AdapterRequest,
+  locals: readonly string[],
+): string {
   const url = pathToFileURL(importer);
-  url.searchParams.set(ADAPTER_QUERY, JSON.stringify(request));
-  return `import { ${locals.map((local, index) => `_${index} as ${local}`).join(', ')} } from ${JSON.stringify(url.href)};`;
+  url.searchParams.set(ADAPTER_QUERY, Buffer.from(JSON.stringify(request)).toString('base64url'));
+  const list = locals.map((local, index) => `_${index} as ${local}`).join(', ');
+  return `import { ${list} } from ${JSON.stringify(url.href)};`;
 }

@@ -40,17 +40,19 @@ function statementsIn(code: string, pattern: RegExp): RegExpExecArray[] {
 }
 
 function importsIn(code: string): ImportStatement[] {
-  return statementsIn(code, IMPORT).map(({ 0: text, 1: main, 2: namespace, 3: named, 4: quoted, 5: attributes, index }) => ({
-    text,
-    index,
-    specifier: JSON.parse(`"${quoted}"`) as string,
-    hasAttributes: attributes !== undefined,
-    bindings: [
-      ...(main ? [{ name: 'default', local: main }] : []),
-      ...(namespace ? [{ name: '*', local: namespace }] : []),
-      ...pairsIn(named).map(([name, local]) => ({ name, local })),
-    ],
-  }));
+  return statementsIn(code, IMPORT).map(
+    ({ 0: text, 1: main, 2: namespace, 3: named, 4: quoted, 5: attributes, index }) => ({
+      text,
+      index,
+      specifier: JSON.parse(`"${quoted}"`) as string,
+      hasAttributes: attributes !== undefined,
+      bindings: [
+        ...(main ? [{ name: 'default', local: main }] : []),
+        ...(namespace ? [{ name: '*', local: namespace }] : []),
+        ...pairsIn(named).map(([name, local]) => ({ name, local })),
+      ],
+    }),
+  );
 }
 
 function exportsIn(code: string): Statement | undefined {
@@ -67,7 +69,7 @@ export const statementsOf = cachedByPath((path) => {
   return { imports: importsIn(esm), exported: exportsIn(esm), stars };
 });
 
-/** Lists the specifiers that the code passes to `require` as plain strings. It also works on code as people write it. */
+/** Lists the specifiers that the code passes to `require` as plain strings. The code need not be compiled. */
 export function requiresIn(code: string): string[] {
   return Array.from(code.matchAll(/\brequire\((["'])([^"'\n]+)\1\)/g), (match) => match[2]!);
 }
