@@ -11,7 +11,7 @@ import { knownFromTasks } from '../flow/known.js';
 import { explainLoadFailure } from './load-failure.js';
 import { cannotRead } from './read-text.js';
 
-const MODULE = /\.(m?ts|tsx|[mc]?js)$/;
+const MODULE = /\.([mc]?ts|tsx|[mc]?js)$/;
 const SKIPPED_FILE = /^\.|\.(d|test|spec)\.\w+$/;
 const SKIPPED_FOLDER = /^(\..*|node_modules|tests?|__tests__)$/;
 

@@ -125,6 +125,6 @@ function adviceFor(name: PackageFile): string {
       : '';
   return (
     `Millrace cannot find its ${FILES[name]}, which a bundle does not hold. ` +
-    `Run "npm install millrace@${VERSION}" in the bundle's folder or one above it${copy}.`
+    `Install version ${VERSION} of the package in the bundle's folder or one above it${copy}.`
   );
 }

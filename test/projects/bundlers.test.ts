@@ -10,7 +10,7 @@ import { manifest, useInstall } from './install.js';
 const projectWith = useInstall({ esbuild: '0.28.2', webpack: '5.114.1', 'webpack-cli': '7.3.3' });
 const redis = useRedis();
 
-const ADVICE = `Run "npm install millrace@${manifest.version}"`;
+const ADVICE = `Install version ${manifest.version} of the package`;
 const DASHBOARD = expect.stringMatching(/^200 <!doctype html>/);
 
 const APP = {

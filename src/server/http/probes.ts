@@ -27,7 +27,7 @@ export function probeRoutes(queue: QueueInternals, metrics: Metrics, refusalOf: 
       // that fill Redis.
       .get('/readyz', (context) => {
         if (!queue.isReady())
-          return context.text('The store cannot be reached, or the queue is closing.\n', 503);
+          return context.text('The store cannot be reached, or the queue is starting or closing.\n', 503);
         const code = queue.workerErrorCode();
         return code
           ? context.text(`The worker is held up (${code}). Its log says why.\n`, 503)
