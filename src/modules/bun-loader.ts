@@ -2,16 +2,16 @@
 // tsconfig only once, and it does not load a type that is exported without the word `type`.
 
 import { dirname, isAbsolute } from 'node:path';
-import { fileURLToPath, pathToFileURL } from 'node:url';
-import { adapterRequestIn, adapterSource } from './adapter.js';
+import { pathToFileURL } from 'node:url';
+import { adapterRequestIn } from './adapter.js';
 import { formatOf } from './formats.js';
 import { isMillrace, resolveMissing, resolveRunningCopy, resolveSource } from './resolve.js';
-import { commonJsSource, esmSource } from './sources.js';
+import { sourcePositions } from './source-position.js';
+import { commonJsSource, esmSource, moduleSource } from './sources.js';
 import { isUserFile } from './user-files.js';
 
 interface Target {
   readonly path: string;
-  readonly namespace?: string;
 }
 
 interface PluginBuilder {
@@ -19,10 +19,7 @@ interface PluginBuilder {
     options: { filter: RegExp },
     resolve: (args: Target & { importer: string }) => Target | undefined,
   ): void;
-  onLoad(
-    options: { filter: RegExp; namespace?: string },
-    load: (args: Target) => { contents: string; loader: 'js' },
-  ): void;
+  onLoad(options: { filter: RegExp }, load: (args: Target) => { contents: string; loader: 'js' }): void;
 }
 
 export interface Bun {
@@ -30,7 +27,10 @@ export interface Bun {
   resolveSync(specifier: string, folder: string): string;
 }
 
+const positionsByFile = new Map<string, ReturnType<typeof sourcePositions>>();
+
 export function installInBun(bun: Bun): void {
+  mapStackTraces();
   let isResolving = false;
   const resolve = (specifier: string, importer: string): string | undefined => {
     const source = resolveSource(specifier, importer);
@@ -54,10 +54,32 @@ export function installInBun(bun: Bun): void {
         const found = resolve(path, importer);
         return found === undefined ? undefined : { path: found };
       });
-      builder.onLoad({ filter: /\.([mc]?ts|[tj]sx)$/ }, ({ path }) => ({
-        contents: formatOf(path, 'import') === 'module' ? esmSource(path) : commonJsSource(path),
+      builder.onLoad({ filter: /\.([mc]?ts|[tj]sx)($|\?)/ }, ({ path }) => ({
+        contents: sourceOf(path),
         loader: 'js',
       }));
     },
   });
+}
+
+/** Bun imports CommonJS and requires ES modules by itself, so a file has the same code for both. */
+function sourceOf(target: string): string {
+  const [path, query] = target.split('?') as [string, string?];
+  const url = `${pathToFileURL(path).href}?${query}`;
+  if (adapterRequestIn(url)) return moduleSource(url);
+  const code = formatOf(path, 'import') === 'module' ? esmSource(path) : commonJsSource(path);
+  positionsByFile.set(path, sourcePositions(code));
+  return code;
+}
+
+/** Makes stack traces point to the source. Bun does not read the source maps of the code that a plugin gives it. */
+function mapStackTraces(): void {
+  const prepare = Error.prepareStackTrace?.bind(Error);
+  if (!prepare) return;
+  const mapFrame = (frame: string, start: string, file: string, line: string, column: string): string => {
+    const positionOf = positionsByFile.get(file);
+    return positionOf ? `${start}${file}:${positionOf(Number(line), Number(column))}` : frame;
+  };
+  Error.prepareStackTrace = (error, sites) =>
+    String(prepare(error, sites)).replace(/^( +at (?:.*? \(|async )?)(.+):(\d+):(\d+)/gm, mapFrame);
 }
