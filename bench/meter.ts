@@ -89,6 +89,8 @@ interface Closable {
 
 export interface IdleClients {
   startWorker(url: string, types: number): Promise<Closable>;
+  /** Starts a worker with one type, and resolves once `SLEEPING_TASKS` tasks of that type wait for `SLEEP_MS`. */
+  startWorkerBesideSleepers(url: string): Promise<Closable>;
   /** Pushes one task, so that whatever a push starts is running. */
   startProducer(url: string): Promise<Closable>;
 }
@@ -97,7 +99,7 @@ const IDLE_CPU_SECONDS = 5;
 /** BullMQ looks for stalled jobs this often, and a shorter count could miss that. */
 const IDLE_COMMAND_SECONDS = 30;
 
-/** Each client has a database of its own, so that one wait counts the commands of all three. */
+/** Each client has a database of its own, so that one wait counts the commands of all of them. */
 export async function measureIdle({ url, count }: Round, clients: IdleClients): Promise<Figures> {
   const meter = new Meter(url);
   const others = await meter.info('connected_clients');
@@ -110,12 +112,14 @@ export async function measureIdle({ url, count }: Round, clients: IdleClients): 
 
   const oneType = await clients.startWorker(`${url}/1`, 1);
   const producer = await clients.startProducer(`${url}/2`);
+  const besideSleepers = await clients.startWorkerBesideSleepers(`${url}/3`);
   await sleep(3000);
   const rates = await meter.commandRates(IDLE_COMMAND_SECONDS);
   meter.figures.manyTypesCommands = rates.get(0) ?? 0;
   meter.figures.oneTypeCommands = rates.get(1) ?? 0;
   meter.figures.producerCommands = rates.get(2) ?? 0;
-  await Promise.all([manyTypes, oneType, producer].map((client) => client.close()));
+  meter.figures.besideSleepersCommands = rates.get(3) ?? 0;
+  await Promise.all([manyTypes, oneType, producer, besideSleepers].map((client) => client.close()));
   return meter.close();
 }
 

@@ -149,6 +149,10 @@ export const RACES: Record<string, Race> = {
     entrants: { Millrace: millrace('chains', 1500), BullMQ: bull('chains', 400) },
     rows: [rate('steps of flows of 10 nodes in a row, 64 runs at once', { BullMQ: 2.5 })],
   },
+  steps: {
+    entrants: { Millrace: millrace('steps', 3000), BullMQ: bull('chains', 400) },
+    rows: [rate("steps of tasks with 10 steps, 64 at once, against BullMQ's flows", { BullMQ: 5 })],
+  },
   local: {
     entrants: { Millrace: millrace('local', 200_000), 'p-queue': entrant('p-queue')('local', 400_000) },
     rows: [rate('`run()` in local mode, 256 callers', { 'p-queue': 0.3 })],
@@ -172,6 +176,7 @@ export const RACES: Record<string, Race> = {
       { title: 'the same: Redis CPU', figure: 'load', unit: 'ms/s' },
       commands('the same: commands sent to Redis', 'manyTypesCommands', 5),
       commands('an idle worker with one type: commands sent to Redis', 'oneTypeCommands', 1),
+      commands('the same beside 100,000 sleeping tasks', 'besideSleepersCommands', 1),
       commands('an idle producer: commands sent to Redis', 'producerCommands', 0),
     ],
     singleRound: true,

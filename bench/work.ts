@@ -32,6 +32,8 @@ export const FLEET_CONCURRENCY = 50;
 export const PRODUCERS = 16;
 export const CHAIN_LENGTH = 10;
 export const RUNS_AT_ONCE = 64;
+export const SLEEPING_TASKS = 100_000;
+export const SLEEP_MS = 86_400_000;
 
 export function inputMaker(bytes = 70): (n: number) => Input {
   const pad = Buffer.alloc(bytes - '{"n":10000,"pad":""}'.length, 'x').toString();

@@ -143,6 +143,18 @@ export function idle(round: Round): Promise<Figures> {
       await Promise.all(workers.map((worker) => worker.waitUntilReady()));
       return { close: () => Promise.all(workers.map((worker) => worker.close())) };
     },
+    // Delayed jobs are the nearest that BullMQ has to sleeping tasks.
+    async startWorkerBesideSleepers(url) {
+      const worker = new Worker('bench', handler, { connection: { url } });
+      const queue = new Queue('bench', { connection: { url } });
+      const input = work.inputMaker();
+      const jobs = work
+        .range(BULK)
+        .map((n) => ({ name: 'double', data: input(n), opts: { delay: work.SLEEP_MS } }));
+      await work.inParallel(2, work.SLEEPING_TASKS / BULK, () => queue.addBulk(jobs));
+      await Promise.all([queue.close(), worker.waitUntilReady()]);
+      return worker;
+    },
     async startProducer(url) {
       const queue = new Queue('bench', { connection: { url } });
       await queue.add('double', work.inputMaker()(0));

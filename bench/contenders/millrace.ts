@@ -7,7 +7,8 @@ import * as work from '../work.js';
 import type { Figures, Round, Workload } from '../work.js';
 
 export const double = task({ name: 'double', run: work.double });
-const link = task({ name: 'link', run: (input: work.Input) => ({ ...input, n: work.double(input) }) });
+const nextLink = (input: work.Input): work.Input => ({ ...input, n: work.double(input) });
+const link = task({ name: 'link', run: nextLink });
 const concurrency = work.CONCURRENCY;
 
 async function untilDrained(queue: QueueApi, count: number): Promise<void> {
@@ -148,9 +149,21 @@ export async function trickle({ url, count }: Round): Promise<Figures> {
   return meter.close();
 }
 
-export async function chains({ url, count }: Round): Promise<Figures> {
+/** Runs a type that doubles its input `CHAIN_LENGTH` times, and counts each doubling as a step. */
+async function measureChains({ url, count }: Round, queue: Queue, type: string): Promise<Figures> {
   const meter = new Meter(url);
-  const queue = await createQueue({ url, tasks: [link], concurrency });
+  const input = work.inputMaker();
+  await meter.rate('rate', count * work.CHAIN_LENGTH, () =>
+    work.inParallel(work.RUNS_AT_ONCE, count, async (n) => {
+      work.check(((await queue.run(type, input(n))) as work.Input).n, n * 2 ** work.CHAIN_LENGTH);
+    }),
+  );
+  await queue.close();
+  return meter.close();
+}
+
+export async function chains(round: Round): Promise<Figures> {
+  const queue = await createQueue({ url: round.url, tasks: [link], concurrency });
   const nodes = work
     .range(work.CHAIN_LENGTH)
     .map((n) => [`n${n}`, { task: 'link', needs: n ? [`n${n - 1}`] : [] }]);
@@ -158,14 +171,19 @@ export async function chains({ url, count }: Round): Promise<Figures> {
     name: 'chain',
     nodes: Object.fromEntries(nodes) as Record<string, FlowNode>,
   });
-  const input = work.inputMaker();
-  await meter.rate('rate', count * work.CHAIN_LENGTH, () =>
-    work.inParallel(work.RUNS_AT_ONCE, count, async (n) => {
-      work.check(((await queue.run(name, input(n))) as work.Input).n, n * 2 ** work.CHAIN_LENGTH);
-    }),
-  );
-  await queue.close();
-  return meter.close();
+  return measureChains(round, queue, name);
+}
+
+export async function steps(round: Round): Promise<Figures> {
+  const chain = task({
+    name: 'chain',
+    async run(input: work.Input, ctx) {
+      let value = input;
+      for (let n = 0; n < work.CHAIN_LENGTH; n++) value = await ctx.step(`n${n}`, () => nextLink(value));
+      return value;
+    },
+  });
+  return measureChains(round, await createQueue({ url: round.url, tasks: [chain], concurrency }), chain.name);
 }
 
 async function timeOneRun(
@@ -222,6 +240,16 @@ export function idle(round: Round): Promise<Figures> {
     startWorker(url, types) {
       const tasks = work.range(types).map((n) => task({ name: `type${n}`, run: work.double }));
       return createQueue({ url, tasks, concurrency });
+    },
+    async startWorkerBesideSleepers(url) {
+      const sleeper = task({
+        name: 'sleeper',
+        run: (_: work.Input, ctx) => ctx.sleep('long', work.SLEEP_MS),
+      });
+      const queue = await createQueue({ url, tasks: [sleeper], concurrency });
+      await queue.pushMany(sleeper, work.range(work.SLEEPING_TASKS).map(work.inputMaker()));
+      while ((await queue.stats()).waiting < work.SLEEPING_TASKS) await sleep(100);
+      return queue;
     },
     async startProducer(url) {
       const queue = await createQueue({ url });
