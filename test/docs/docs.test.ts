@@ -108,6 +108,7 @@ test('every program compiles, runs and ends by itself', { timeout: 300_000 }, as
     'README.md/2.ts': 'Hello, world!\n',
     'docs/flows.md/3.ts': '5\n',
     'docs/gateway.md/2.ts': '3\n',
+    'docs/steps.md/2.ts': 'Welcome, ada@example.com!\n',
     'docs/streams.md/1.ts': 'mill 4\nrace 4\n',
     'docs/tasks.md/2.ts': 'hello\n',
   });
