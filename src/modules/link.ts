@@ -97,7 +97,7 @@ function needsAdapter(target: string, importer: string): boolean {
   // A package with two builds has two copies of each class. Injection by class needs the one that CommonJS files get.
   if (isCommonJsWithMetadata(importer)) return true;
   const { exports } = packagesAround(dirname(target)).find(({ name }) => name) ?? {};
-  return !JSON.stringify(exports ?? '').includes('"import":');
+  return !/"(import|require)":/.test(JSON.stringify(exports ?? ''));
 }
 
 const isCommonJsScript = cachedByPath(
