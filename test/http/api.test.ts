@@ -120,6 +120,35 @@ describe.each(['local', 'redis'])('%s', (mode) => {
     expect((await ok('GET /flows/approval/versions')).items).toHaveLength(2);
   });
 
+  test('a task shows its steps, also in its events, and is signalled', async () => {
+    const order = task({
+      name: 'order',
+      async run(_: unknown, ctx) {
+        const declined = Object.assign(new Error('declined'), { code: 402 });
+        await ctx.step('charge', () => Promise.reject(declined)).catch(() => {});
+        await ctx.run(double, 2);
+        return ctx.waitFor('ok', { timeout: '1d' });
+      },
+    });
+    const { ok, api, url } = await openApi({ ...backendOptions(), tasks: [order, double] });
+    await ok('POST /tasks', { type: 'order', id: 'o' });
+    await expect
+      .poll(async () => (await ok('GET /tasks/o')).steps)
+      .toMatchObject([
+        { name: 'charge', state: 'failed', attempts: 1, error: { message: 'declined', code: '402' } },
+        { kind: 'run', task: expect.any(String), output: 4 },
+        { kind: 'waitFor', state: 'waiting', until: expect.any(Number) },
+      ]);
+    const events = eventsIn(await fetch(`${url}/api/v1/events?id=o`));
+    expect((await events.next()).value!.data.steps).toHaveLength(3);
+    await ok('POST /tasks/o/signal', { name: 'ok', value: { by: 'me' } });
+    expect(await ok('GET /tasks/o?wait=10s')).toMatchObject({
+      output: { by: 'me' },
+      steps: [{}, {}, { state: 'succeeded' }],
+    });
+    expect((await api('POST /tasks/o/signal', { name: 'ok' })).status).toBe(409);
+  });
+
   test('a draft is checked and run with its sub-flows, and nothing is published', async () => {
     const shared = backendOptions();
     const { ok, api, queue } = await openApi({ ...shared, tasks: mode === 'local' ? [double] : [] });

@@ -1,5 +1,5 @@
 // Writes a watch as server-sent events, for `GET /events`. Each record is a `task` event. An `end` event says that
-// the watched task has onEnd, and a `problem` event carries the error that stopped the watch.
+// the watched task has ended, and a `problem` event carries the error that stopped the watch.
 
 import type { MillraceError } from '../../../model/errors.js';
 import { stringifyWithRawJson } from '../../../model/json-text.js';

@@ -10,6 +10,7 @@ import { ERROR_CODES } from '../../../model/errors.js';
 import { MAX_PAGE_SIZE } from '../../../model/limits.js';
 import { TASK_STATES } from '../../../model/record.js';
 import { MISSED_RULES } from '../../../model/schedule.js';
+import { STEP_KINDS, STEP_STATES } from '../../../model/steps.js';
 
 /** The schemas that the OpenAPI document lists as components, each with its name there. */
 export const components = new Map<z.ZodType, string>();
@@ -148,6 +149,29 @@ const Node: z.ZodType = named(
 
 export const Visit = named('Visit', z.object({ ...visitFields, node: text, visit: count, startedAt: time }));
 
+const Step = named(
+  'Step',
+  z.object({
+    name: text,
+    kind: z.enum(STEP_KINDS).describe("The method of the handler's context that made the step."),
+    occurrence: count.describe("Counts the task's steps of this name and kind, from 1."),
+    state: z.enum(STEP_STATES),
+    attempts: count.describe(
+      'How often the function of a "step" has been called. It is 0 for the other kinds.',
+    ),
+    startedAt: time,
+    finishedAt: time.optional(),
+    until: time
+      .optional()
+      .describe(
+        'When the sleep, the timeout or the pause before the next attempt ends, in epoch milliseconds.',
+      ),
+    task: text.optional().describe('The id of the child, for the kind "run".'),
+    error: z.object({ name: text, message: text, code: text.optional(), stack: text.optional() }).optional(),
+    output: z.unknown().optional().describe("The step's output, if it is under 1 KiB as JSON."),
+  }),
+);
+
 export const Task = named(
   'Task',
   z.object({
@@ -179,6 +203,12 @@ export const Task = named(
       .describe('The version of the flow, if the task is a run. A draft has version 0.'),
     paused: flag.optional(),
     nodes: z.record(text, Node).optional(),
+    steps: z
+      .array(Step)
+      .optional()
+      .describe(
+        'The durable steps in the order of their calls. A list, or a watch without an id, leaves them out.',
+      ),
   }),
 );
 

@@ -218,7 +218,7 @@ export const TASK_ROUTES: readonly Route[] = [
     name: 'signal',
     method: 'POST',
     path: '/tasks/{id}/signal',
-    summary: 'Send a signal to a run. It is kept until a node asks for it',
+    summary: 'Send a signal to a task or a run. It is kept until the handler or a node asks for it',
     body: z.strictObject({ name: z.string(), value: schemas.anyValue }),
     handle: ({ service, params, body, bodyText }) =>
       service.signal(params.id, body.name, jsonFieldOf(bodyText, 'value') ?? ''),
