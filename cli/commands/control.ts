@@ -1,4 +1,4 @@
-// The commands that change tasks: cancel, retry, delete, pause and resume.
+// The commands that change tasks: cancel, retry, delete, pause, resume and signal.
 import type { Command } from 'commander';
 import {
   checkName,
@@ -9,8 +9,9 @@ import {
 } from '../../src/for-cli/basics.js';
 import { addConnectionFlags, withQueue, type JsonFlag } from '../connect.js';
 import { inUserTerms } from '../failure.js';
-import { examples } from '../help.js';
+import { examples, INPUT_HELP } from '../help.js';
 import { checkOneOf } from '../input/flag-values.js';
+import { readJson } from '../input/read-json.js';
 import { printConfirmation } from '../output/confirmation.js';
 import { counted } from '../output/text.js';
 import { warnIfUnannounced } from '../type-warning.js';
@@ -60,6 +61,16 @@ export function addControlCommands(program: Command): void {
     addPauseCommand(program, 'resume').description('undo pause'),
   ];
   for (const command of commands) addConnectionFlags(command);
+
+  const signalCommand = program
+    .command('signal')
+    .description('send a signal to a task or to a run of a flow')
+    .argument('<id>', 'the id that push printed')
+    .argument('<name>', 'the name given to ctx.waitFor, or to the wait of a node')
+    .argument('[value]', INPUT_HELP)
+    .addHelpText('after', examples(`millrace signal claim-7 approval '{"ok": true}'`))
+    .action(signal);
+  addConnectionFlags(signalCommand, 'maxValueBytes');
 }
 
 function addPauseCommand(program: Command, verb: 'pause' | 'resume'): Command {
@@ -116,5 +127,20 @@ async function setPaused(id: string | undefined, flags: TargetFlags, command: Co
     await warnIfUnannounced(backend, type);
     const what = id ? `the run ${id}` : type ? `the type ${type}` : `the schedule ${schedule}`;
     printConfirmation(flags, undefined, `${paused ? 'Paused' : 'Resumed'} ${what}.`);
+  });
+}
+
+function signal(
+  id: string,
+  name: string,
+  value: string | undefined,
+  flags: JsonFlag,
+  command: Command,
+): Promise<void> {
+  checkName(id, 'id');
+  checkName(name, 'name');
+  return withQueue(command, async (backend, settings) => {
+    await backend.signal(id, name, await readJson(value, 'value', settings.maxValueBytes));
+    printConfirmation(flags, undefined, `Sent ${name} to ${id}.`);
   });
 }

@@ -1,4 +1,4 @@
-// The commands for flows: `flow` with its subcommands, and `signal`.
+// The `flow` command and its subcommands.
 import type { Command } from 'commander';
 import { checkName, optional, parseTrailQuery } from '../../src/for-cli/basics.js';
 import type { FlowInfo, Visit } from '../../src/index.js';
@@ -7,10 +7,8 @@ import { inUserTerms } from '../failure.js';
 import type { FlowCheckFlags } from '../flow/check.js';
 import type { FlowGraphFlags } from '../flow/graph.js';
 import type { FlowPublishFlags } from '../flow/publish.js';
-import { examples, INPUT_HELP } from '../help.js';
+import { examples } from '../help.js';
 import { numeric, repeated } from '../input/flag-values.js';
-import { readJson } from '../input/read-json.js';
-import { printConfirmation } from '../output/confirmation.js';
 import { printJson } from '../output/json.js';
 import { visitDuration } from '../output/nodes.js';
 import { note } from '../output/streams.js';
@@ -100,16 +98,6 @@ export function addFlowCommands(program: Command): void {
       .action(trail),
   ];
   for (const command of commands) addConnectionFlags(command);
-
-  const signalCommand = program
-    .command('signal')
-    .description('send a signal to a run')
-    .argument('<id>', 'the id of the run')
-    .argument('<name>', 'the signal that a node waits for')
-    .argument('[value]', INPUT_HELP)
-    .addHelpText('after', examples(`millrace signal claim-7 approval '{"ok": true}'`))
-    .action(signal);
-  addConnectionFlags(signalCommand, 'maxValueBytes');
 }
 
 async function list(name: string | undefined, { json }: JsonFlag, command: Command): Promise<void> {
@@ -134,19 +122,4 @@ async function trail(
   if (page.items.length === 0) note('No visits.');
   else printTable(page.items, VISIT_COLUMNS, { lastIsProse: true });
   if (page.cursor) note(`There are more: add --cursor ${page.cursor}`);
-}
-
-function signal(
-  id: string,
-  name: string,
-  value: string | undefined,
-  flags: JsonFlag,
-  command: Command,
-): Promise<void> {
-  checkName(id, 'id');
-  checkName(name, 'name');
-  return withQueue(command, async (backend, settings) => {
-    await backend.signal(id, name, await readJson(value, 'value', settings.maxValueBytes));
-    printConfirmation(flags, undefined, `Sent ${name} to ${id}.`);
-  });
 }

@@ -115,9 +115,10 @@ async function watch(
       note(`Watching ${type ?? 'all'} tasks. Stop with Ctrl-C.`);
     }
     for (let records = await feed.next(); records; records = await feed.next()) {
-      await printWithBackpressure(
-        records.map((task) => (json ? onOneLine(recordJson(task)) : changeLine(task))).join('\n'),
-      );
+      const lines = records.map((task) => (json ? onOneLine(recordJson(task)) : changeLine(task)));
+      // The records of one read share the latest steps, so quick steps would repeat one line many times.
+      const distinct = records[0]?.steps ? lines.filter((line, index) => line !== lines[index - 1]) : lines;
+      await printWithBackpressure(distinct.join('\n'));
       if (id !== undefined && records.at(-1)?.error) process.exitCode = EXIT_FAILED;
     }
   });

@@ -21,6 +21,7 @@ import { printJson, printJsonText, recordJson } from '../output/json.js';
 import { printResult } from '../output/result.js';
 import { print } from '../output/streams.js';
 import { printable } from '../output/text.js';
+import { printStepsUntil } from '../run/step-progress.js';
 import { flagOf } from '../settings/catalog.js';
 import { warnIfUnannounced } from '../type-warning.js';
 
@@ -74,7 +75,9 @@ function push(
     const warn = (): Promise<void> =>
       warnIfUnannounced(backend, type, ', so the task waits for one').catch(ignore);
     if (flags.wait) {
-      const result = await inUserTerms(LABELS, () => backend.run(spec, { onStored: () => void warn() }));
+      const result = await inUserTerms(LABELS, () =>
+        printStepsUntil(backend.run(spec, { onStored: () => void warn() }), backend, spec.id),
+      );
       return printResult(backend, result, { json: flags.json, gaveInput: true });
     }
     await inUserTerms(LABELS, () => backend.push([spec]));

@@ -8,7 +8,7 @@ import { examples, INPUT_HELP, MODULES_HELP } from '../help.js';
 import { repeated } from '../input/flag-values.js';
 import { addPushFlags, pushSpecOf, type PushFlags } from '../input/push-flags.js';
 import { readJson } from '../input/read-json.js';
-import type { StartSignal } from '../run/run-flow.js';
+import type { StartSignal } from '../run/push-and-follow.js';
 import { addSettings } from '../settings/catalog.js';
 import { loadSettings } from '../settings/settings.js';
 
@@ -21,7 +21,7 @@ export function addRunCommand(program: Command): void {
     .option('--tasks <module>', `${MODULES_HELP}; repeatable`, repeated)
     .option(
       '--signal <name=value>',
-      `for a flow: send it at the start; the value is ${INPUT_HELP}; repeatable`,
+      `send it to the task or run at the start; the value is ${INPUT_HELP}; repeatable`,
       repeated,
     )
     .option('--json', 'print the whole record')

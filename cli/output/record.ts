@@ -8,6 +8,7 @@ import {
 } from '../../src/for-cli/basics.js';
 import { indented, onOneLine } from './json.js';
 import { nodeLines } from './nodes.js';
+import { currentStepText, stepLines } from './steps.js';
 import { clockTime, timestampText, fromNow, printable, roughDuration } from './text.js';
 
 const MAX_SUMMARY_LENGTH = 200;
@@ -26,22 +27,24 @@ export function userFrames({ stack = '' }: ThrownError): string[] {
 
 /** Returns how long the latest attempt took, or has taken so far. */
 export function attemptDuration({ state, startedAt, finishedAt }: RawRecord): string | undefined {
-  const end = state === 'running' ? Date.now() : finishedAt;
+  const end = state === 'running' || state === 'waiting' ? Date.now() : finishedAt;
   return startedAt === undefined || end === undefined
     ? undefined
     : roughDuration(Math.max(0, end - startedAt));
 }
 
 /**
- * Describes a task in a few words: its error, its output, its progress or when it will start, depending on its state.
+ * Describes a task in a few words, depending on its state: its error, its output, its current step and progress, or
+ * when it will start.
  */
 export function taskSummary(record: RawRecord): string {
-  const { state, error, runAt, outputJson, progressJson, history } = record;
+  const { state, error, runAt, outputJson, progressJson, history, steps = [] } = record;
   const brief = (json: JsonText = ''): string => onOneLine(json.slice(0, 10 * MAX_SUMMARY_LENGTH));
   let text = '';
   if (error) text = error.message;
   else if (state === 'succeeded') text = brief(outputJson);
-  else if (state === 'running') text = brief(progressJson);
+  else if (state === 'running') text = `${currentStepText(steps)}  ${brief(progressJson)}`.trim();
+  else if (state === 'waiting') text = currentStepText(steps);
   else if (state === 'scheduled' && runAt !== undefined) {
     const lastError = history.at(-1)?.error;
     text = lastError ? `retries ${fromNow(runAt)}: ${lastError.message}` : `starts ${fromNow(runAt)}`;
@@ -71,6 +74,7 @@ export function taskDetails(record: RawRecord): string {
     error: record.error ? errorLines(record.error) : [],
     action: ifSet(record.action),
     nodes: nodeLines(record.nodes),
+    steps: stepLines(record.steps),
     progress: json(record.progressJson),
     priority: ifSet(record.priority),
     key: ifSet(record.key),

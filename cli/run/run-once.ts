@@ -12,7 +12,7 @@ import { printResult } from '../output/result.js';
 import { note, reserveStdout } from '../output/streams.js';
 import { closeOnSignal } from '../serve/shutdown.js';
 import type { Settings } from '../settings/settings.js';
-import type { StartSignal } from './run-flow.js';
+import { pushAndFollow, type StartSignal } from './push-and-follow.js';
 import { printTaskProgress } from './task-progress.js';
 
 export interface RunOnceOptions {
@@ -32,8 +32,8 @@ export async function runOnce(
   const chosen = await chooseTask(given.type, exported, modules);
   const tasks = [...exported.filter(({ name }) => name !== chosen.name), chosen];
   const spec = { ...given, type: chosen.name };
-  if (!isFlow(chosen) && (signals.length > 0 || spec.settings?.targets || spec.settings?.version)) {
-    throw usageError(`--signal, --target and --flow-version are for flows, and ${spec.type} is a task.`);
+  if (!isFlow(chosen) && (spec.settings?.targets || spec.settings?.version)) {
+    throw usageError(`--target and --flow-version are for flows, and ${spec.type} is a task.`);
   }
 
   // This command has messages of its own for tasks that are left unfinished.
@@ -54,15 +54,14 @@ async function runAndPrint(
 
   const progressPrinted = printTaskProgress(backend.watch({}), spec.id).catch(ignore);
   const result = await inUserTerms(pushLabels('options'), async () => {
-    if (!isFlow(chosen)) return backend.run(spec);
-    const { runFlow } = await import('./run-flow.js');
-    return runFlow(backend, spec, signals);
+    if (isFlow(chosen)) await (await import('./check-flow.js')).checkFlow(backend, spec.type, signals);
+    return pushAndFollow(backend, spec, signals);
   });
   await progressPrinted;
   await printResult(backend, result, { json, gaveInput: true });
 
-  const { scheduled, queued, running } = await queue.stats();
-  const left = scheduled + queued + running;
+  const { scheduled, queued, running, waiting } = await queue.stats();
+  const left = scheduled + queued + running + waiting;
   if (left > 0) note(`Tasks that it pushed and did not wait for end unfinished: ${left}. Use dev for those.`);
 }
 
