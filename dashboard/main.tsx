@@ -4,6 +4,7 @@ import '@xyflow/react/dist/base.css';
 import './styles/base.css';
 import './styles/controls.css';
 import './styles/views.css';
+import './styles/steps.css';
 import './styles/graph.css';
 import './styles/editor.css';
 

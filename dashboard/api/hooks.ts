@@ -4,6 +4,8 @@ import { call, listen, path, withQuery, type ApiError } from './client.js';
 import type { NodeState, TaskRecord } from './types.js';
 
 const REFRESH_MS = 2000;
+/** Each event holds all the steps of its task, so a task with more than these is only refreshed. */
+const MAX_STEPS_FOLLOWED = 500;
 
 export type Loading<Data> = SWRResponse<Data, ApiError>;
 
@@ -43,7 +45,8 @@ export function useTask(id: string | undefined): Loading<TaskRecord> {
   const task = useApi<TaskRecord>(id === undefined ? undefined : path`/tasks/${id}`);
   // A browser has six connections for a host, so hidden tabs must not hold any.
   const isVisible = useSyncExternalStore(onVisibility, () => !document.hidden);
-  const follows = isVisible && task.data !== undefined && !task.error && !isFinal(task.data.state);
+  const isSmall = (task.data?.steps?.length ?? 0) <= MAX_STEPS_FOLLOWED;
+  const follows = isVisible && isSmall && task.data !== undefined && !task.error && !isFinal(task.data.state);
   const { mutate: update } = task;
   useEffect(() => {
     if (!follows) return undefined;

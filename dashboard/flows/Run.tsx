@@ -1,15 +1,13 @@
-import { useEffect, useState, type ReactNode, type SyntheticEvent } from 'react';
-import { call, path, withQuery } from '../api/client.js';
-import { refreshAll, useApi, useCanWrite } from '../api/hooks.js';
+import { useEffect, type ReactNode } from 'react';
+import { path, withQuery } from '../api/client.js';
+import { useApi } from '../api/hooks.js';
 import type { FlowGraphs, Page, TaskRecord, Visit } from '../api/types.js';
 import { amended, links, useAddress } from '../app/address.js';
 import { Card, Table, type Column } from '../parts/layout.js';
 import { Loaded } from '../parts/states.js';
-import { toast } from '../parts/Toasts.js';
 import { clock } from '../parts/text.js';
 import { State, Took } from '../parts/values.js';
-import { JsonField } from '../tasks/InputForm.js';
-import { Explorer, recordOf, type Records } from './Explorer.js';
+import { Explorer, recordOf } from './Explorer.js';
 import { NodeResult } from './NodeResult.js';
 
 const VISITS_TO_A_PAGE = 50;
@@ -40,57 +38,6 @@ export function Run({ run: { id, type, nodes } }: { run: TaskRecord }): ReactNod
         />
       )}
     </Loaded>
-  );
-}
-
-function signalsIn(records: Records = {}): string[] {
-  return Object.values(records).flatMap(({ signal, nodes }) => [
-    ...(signal === undefined ? [] : [signal]),
-    ...signalsIn(nodes),
-  ]);
-}
-
-/** A form for each signal that the run waits for. */
-export function Signals({ run: { id, nodes } }: { run: TaskRecord }): ReactNode {
-  return Array.from(new Set(signalsIn(nodes)), (name) => <Signal key={name} id={id} name={name} />);
-}
-
-function Signal({ id, name }: { id: string; name: string }): ReactNode {
-  const [value, setValue] = useState<unknown>();
-  const [isBusy, setBusy] = useState(false);
-
-  async function send(event: SyntheticEvent): Promise<void> {
-    event.preventDefault();
-    // A second one would be kept, and answer the run's next wait.
-    setBusy(true);
-    await call('POST', path`/tasks/${id}/signal`, { name, value }).then(
-      () => toast('done', `Sent ${name}.`),
-      (error: Error) => toast('failed', error.message),
-    );
-    await refreshAll();
-    setBusy(false);
-  }
-
-  return (
-    <form className="notice signal" aria-label={`Signal ${name}`} onSubmit={(event) => void send(event)}>
-      <p>
-        This run waits for the signal <strong>{name}</strong>.
-      </p>
-      {useCanWrite() && (
-        <>
-          <JsonField
-            label="Value"
-            hint={'JSON, such as {"ok": true}. It may be empty.'}
-            rows={1}
-            value={value}
-            change={setValue}
-          />
-          <button className="primary" disabled={isBusy}>
-            Send signal
-          </button>
-        </>
-      )}
-    </form>
   );
 }
 

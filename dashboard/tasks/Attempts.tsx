@@ -4,7 +4,8 @@ import { clock, span } from '../parts/text.js';
 import { Failure, Took, useNow } from '../parts/values.js';
 
 /** Each attempt as a bar, on one axis from the push to the end. */
-export function Attempts({ task: { history, createdAt, finishedAt } }: { task: TaskRecord }): ReactNode {
+export function Attempts({ task }: { task: TaskRecord }): ReactNode {
+  const { history, createdAt, finishedAt } = task;
   const now = useNow();
   const end = Math.max(finishedAt ?? now, createdAt + 1);
   const share = (ms: number): string => `${Math.max(0, (100 * ms) / (end - createdAt))}%`;
@@ -14,7 +15,8 @@ export function Attempts({ task: { history, createdAt, finishedAt } }: { task: T
       <ol className="attempts">
         {history.map((attempt, place) => {
           const { startedAt, error, worker } = attempt;
-          const state = error ? 'failed' : attempt.finishedAt === undefined ? 'running' : 'succeeded';
+          // An attempt stays open while its task is suspended, and while the task is queued to be resumed.
+          const state = error ? 'failed' : attempt.finishedAt === undefined ? task.state : 'succeeded';
           const bar = {
             marginLeft: `min(${share(startedAt - createdAt)}, 100% - 4px)`,
             width: share((attempt.finishedAt ?? end) - startedAt),

@@ -3,13 +3,15 @@ import { call, path } from '../api/client.js';
 import { isFinal, useTask } from '../api/hooks.js';
 import type { TaskRecord } from '../api/types.js';
 import { go, links } from '../app/address.js';
-import { Run, Signals, Trail } from '../flows/Run.js';
+import { Run, Trail } from '../flows/Run.js';
 import { Action } from '../parts/Action.js';
 import { Card, Heading } from '../parts/layout.js';
 import { Loaded } from '../parts/states.js';
 import { clock } from '../parts/text.js';
 import { Code, Facts, Failure, Json, State, Time, Took } from '../parts/values.js';
+import { Steps } from '../steps/Steps.js';
 import { Attempts } from './Attempts.js';
+import { Signals } from './Signals.js';
 
 export function Task({ id }: { id: string }): ReactNode {
   return <Loaded from={useTask(id)}>{(task) => <Details task={task} />}</Loaded>;
@@ -40,7 +42,8 @@ function Details({ task }: { task: TaskRecord }): ReactNode {
           <Failure error={error} isFolded={isRun} />
         </Card>
       )}
-      {isRun && <Signals run={task} />}
+      <Signals task={task} />
+      {task.steps && <Steps steps={task.steps} />}
       {isRun && <Run run={task} />}
       {progress !== undefined && (
         <Card title="Progress">

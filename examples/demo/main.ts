@@ -40,6 +40,7 @@ await queue.schedule('morning-digest', {
 });
 await queue.push('gallery', { album: 'holiday' });
 await queue.push('expense', { amount: 900 }, { id: 'claim-1' });
+await queue.push('account.onboard', {}, { id: 'account-1' });
 await queue.push('order', basket);
 await queue.push('order', { ...basket, items: ['lamp', 'piano'] });
 console.log(`The dashboard is on http://${http.address}/ and Ctrl-C ends the demo.`);

@@ -79,3 +79,37 @@ export const gallery = flow({
     },
   },
 });
+
+export const onboard = task({
+  name: 'account.onboard',
+  description: 'Set up an account in durable steps, and welcome its owner once someone approves',
+  input: z.object({
+    email: z.string().default('ada@example.com'),
+    coolOffSeconds: z.int().min(0).default(20),
+  }),
+  async run({ email, coolOffSeconds }, ctx) {
+    const account = await ctx.step('create', ({ signal }) => takeAbout(40, signal).then(() => ({ email })));
+    await Promise.all([
+      ctx.step('add storage', ({ signal }) => takeAbout(200, signal)),
+      ctx.step(
+        'register for billing',
+        async ({ attempt, signal }) => {
+          await takeAbout(50, signal);
+          if (attempt < 3) throw new Error('503 The billing service is busy');
+        },
+        { retry: { attempts: 3, delay: 50 } },
+      ),
+      ctx
+        .step('import contacts', async ({ signal }) => {
+          await takeAbout(100, signal);
+          throw new Error('The address book is private');
+        })
+        .catch(() => ctx.log('Going on without contacts')),
+    ]);
+    await ctx.run(resize, { file: 'avatar.jpg', width: 64 });
+    await ctx.sleep('cool-off', coolOffSeconds * 1000);
+    const answer = await ctx.waitFor('approval', { timeout: '7d' });
+    await ctx.run(send, { to: email, subject: 'Welcome' });
+    return { account, answer };
+  },
+});
