@@ -5,5 +5,8 @@ import { AsyncResource } from 'node:async_hooks';
  * destroyed at once, which leaves it usable, because Jest would list a long-lived resource as an open handle.
  */
 export function captureAsyncContext(): AsyncResource {
-  return new AsyncResource('millrace', { requireManualDestroy: true }).emitDestroy();
+  const resource = new AsyncResource('millrace', { requireManualDestroy: true });
+  // Under Bun this call returns nothing, so it cannot be chained.
+  resource.emitDestroy();
+  return resource;
 }
