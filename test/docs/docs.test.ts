@@ -143,7 +143,7 @@ test.each([
 });
 
 test.each(PAGES)('%s defines every task and module that its examples name', (page) => {
-  const [programs, definitions, commands] = ['ts', 'yaml', 'sh'].map((language) =>
+  const [programs, definitions, commands] = ['(?:ts|typescript)', 'yaml', 'sh'].map((language) =>
     blocksIn(language, [page])
       .map(({ code }) => code)
       .join(''),
@@ -151,7 +151,9 @@ test.each(PAGES)('%s defines every task and module that its examples name', (pag
   const defined = [
     ...capturesOf(programs, /\b(?:name|type): '([^']+)'/g),
     ...capturesOf(definitions, /^name: (.+)/gm),
-    ...capturesOf(programs + definitions, /^(?:\/\/|#) (\S+)$/gm),
+    ...capturesOf(programs + definitions, /^(?:\/\/|#) (?:\S+\/)?(\S+)$/gm),
+    // `millrace init` writes this file.
+    ...(commands.includes('millrace init') ? ['producer.ts'] : []),
   ];
   const named = [
     ...capturesOf(commands, /millrace (?:push|run) (\S+)/g),

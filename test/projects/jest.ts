@@ -3,16 +3,11 @@ import { readdirSync, readFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { expect, test } from 'vitest';
 import { ROOT } from '../cli/processes.js';
+import { filesOf } from '../support/pages.js';
 import { ownRedis } from '../support/use-redis.js';
 import { useInstall } from './install.js';
 
 const SUITE = join(ROOT, 'test/projects/jest-suite');
-
-function filesOfRecipe() {
-  const page = readFileSync(join(ROOT, 'docs/jest.md'), 'utf8');
-  const blocks = page.matchAll(/^```(?:typescript|js)\n\/\/ (\S+)\n([^]*?)^```/gm);
-  return Object.fromEntries(Array.from(blocks, ([, name, code]) => [name, code]));
-}
 
 export function testJest(packages: Record<string, string>, compilerOptions: object) {
   const projectWith = useInstall({ 'ts-jest': '29.4.15', '@types/node': '20.19.43', ...packages });
@@ -20,7 +15,7 @@ export function testJest(packages: Record<string, string>, compilerOptions: obje
     'tsconfig.json': JSON.stringify({
       compilerOptions: { strict: true, target: 'es2022', esModuleInterop: true, ...compilerOptions },
     }),
-    ...filesOfRecipe(),
+    ...filesOf('jest.md'),
   };
 
   /** Runs Jest, which must end by itself with nothing left open, and returns the number of tests that have passed. */
