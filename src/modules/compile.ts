@@ -36,6 +36,12 @@ export const compile = cachedByPath((path): Compiled => {
     options = { ...options, loader: 'jsx' };
     esm = transform(source, { ...options, format: 'esm' });
   }
+  // esbuild renames a class that shadows its variable or refers to itself, and libraries name tables after classes.
+  // `keepNames` is not always on, because its calls break a function that is sent elsewhere as text.
+  if (/ = class (_[\w$]+|[\w$]+\d) /.test(esm)) {
+    options = { ...options, keepNames: true };
+    esm = transform(source, { ...options, format: 'esm' });
+  }
   let commonJs: string | undefined;
   const define = { 'import.meta': IMPORT_META };
   return {

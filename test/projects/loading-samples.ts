@@ -255,6 +255,7 @@ export const NEST: Sample = {
           injected: [users === app.get(UsersService), users.mail.users === users, users.client === app.get(Client)],
           types: ['role', 'options', 'at', 'meta'].map((key) => Reflect.getMetadata('design:type', Row.prototype, key).name),
           fields: Object.keys(new Row()),
+          names: [Greeter.name, UsersService.name, Row.name],
           place,
         };
       }`,
@@ -263,6 +264,7 @@ export const NEST: Sample = {
     injected: [true, true, true],
     types: ['String', 'Object', 'Date', 'Object'],
     fields: [],
+    names: ['Greeter', 'UsersService', 'Row'],
     place: 'users.service.ts:8',
   },
 };
