@@ -284,6 +284,9 @@ export class Execution
     // The rest of a lost journal is dropped, so that `retry` can start the task from nothing.
     if (this.#journalFailure?.kind === 'evicted')
       withNotes = copyWith(withNotes, { journal: undefined, table: undefined });
+    // A `step()` must not repeat its `prep` at a resume, because its stored steps have used the first result.
+    if (this.#suspension && this.#runAccess)
+      withNotes = copyWith(withNotes, { checkpointJson: this.#runAccess.checkpointJson });
     if (this.#outcome) settleOrLeave(tx, withNotes, this.#outcome);
     else if (this.#suspension) suspend(tx, withNotes, this.#suspension, this.journal.wakeAtFor(task, tx.now));
     else if (this.#attempt) handBack(tx, withNotes);

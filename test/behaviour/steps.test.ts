@@ -1,5 +1,5 @@
 import { setTimeout as delay } from 'node:timers/promises';
-import { flow, MillraceError, NonRetryableError, task, type TaskContext } from 'millrace';
+import { flow, MillraceError, NonRetryableError, step, task, type TaskContext } from 'millrace';
 import { expect, test } from 'vitest';
 import { deferred } from '#internal/util/async.js';
 import { inEveryMode } from '../support/modes.js';
@@ -121,6 +121,55 @@ inEveryMode((open) => {
       expect(own).toBeInstanceOf(MillraceError);
       expect(own.code).toBe('NOT_FOUND');
     }
+  });
+
+  test('a task that has undone its steps and failed for good takes the same course at retry(id)', async () => {
+    const { calls, count } = counted();
+    const { queue, run } = await openWith(async (_, ctx) => {
+      await ctx
+        .step(
+          'ship',
+          count('ship', () => Promise.reject(new Error('no courier'))),
+        )
+        .catch(async (cause) => {
+          await ctx.step(
+            'refund',
+            count('refund', () => {}),
+          );
+          throw new NonRetryableError('refunded', { cause });
+        });
+    });
+    await refusal(run());
+    await queue.retry('a');
+    expect((await refusal(queue.result('a'))).message).toContain('refunded');
+    expect(calls).toEqual(['ship', 'refund']);
+  });
+
+  test('a step() whose exec sleeps does not repeat its prep', async () => {
+    const { calls, count } = counted();
+    const sleeper = step({
+      name: 'sleeper',
+      prep: count('prep', () => 1),
+      exec: (_, ctx) => ctx.sleep('nap', 50),
+    });
+    const { queue } = await open({ tasks: [sleeper] });
+    await queue.run(sleeper);
+    expect(calls).toEqual(['prep']);
+  });
+
+  test('a watch sees the steps change, and is not sent them all again for each step', async () => {
+    const gate = deferred();
+    const { queue } = await openWith(async (_, ctx) => {
+      for (const n of range(500)) await ctx.step('count', () => n);
+      await gate.promise;
+    });
+    await queue.push('main', null, { id: 'a' });
+    let records = 0;
+    for await (const { steps } of queue.watch({ id: 'a' })) {
+      records++;
+      if (steps?.[499]?.state === 'succeeded') gate.resolve();
+    }
+    expect(records).toBeLessThan(250);
   });
 
   test('every failed branch of a Promise.all runs afresh in the next attempt', async () => {

@@ -105,7 +105,7 @@ test('every program compiles, runs and ends by itself', { timeout: 300_000 }, as
     printed[path] = stdout;
   }
   expect(printed).toMatchObject({
-    'README.md/2.ts': 'Hello, world!\n',
+    'README.md/3.ts': 'Hello, world!\n',
     'docs/flows.md/3.ts': '5\n',
     'docs/gateway.md/2.ts': '3\n',
     'docs/steps.md/2.ts': 'Welcome, ada@example.com!\n',

@@ -65,44 +65,116 @@ export interface InboxItem {
   readonly hasOutputApart?: true;
 }
 
+/** The first line of a step's entry. This format is stored, so it cannot change without a migration. */
+type StepRow = [
+  kind: StepKind,
+  name: string,
+  occurrence: number,
+  calledAfter: number,
+  number: number,
+  state: StepState,
+  attempts: number,
+  startedAt: number,
+  tookMs: number | null,
+  order: number | null,
+  others?: Pick<StoredStep, 'digest' | 'until' | 'task' | 'error' | 'isDiscarded'>,
+];
+
 type JournalEntry = Pick<Entry, 'key' | 'value'>;
 
 export function inboxKey(number: number): string {
   return INBOX_PREFIX + number;
 }
 
-function encode({ outputJson = '', ...rest }: StoredStep | InboxItem): string {
-  return `${JSON.stringify(rest)}\n${outputJson}`;
-}
-
-export function decodeJournalEntry<T extends StoredStep | InboxItem>(text: string): T {
+/** Parts an entry's text into its first line, parsed, and the JSON text that follows. */
+function split(text: string): [head: unknown, outputJson: JsonText | undefined] {
   const end = text.indexOf('\n');
-  return Object.assign(JSON.parse(text.slice(0, end)) as T, { outputJson: text.slice(end + 1) || undefined });
+  return [JSON.parse(text.slice(0, end)), text.slice(end + 1) || undefined];
 }
 
-function decodeAll<T extends StoredStep | InboxItem>(entries: readonly JournalEntry[], prefix: string): T[] {
-  return entries
-    .filter(({ key }) => key.startsWith(prefix))
-    .map(({ value }) => decodeJournalEntry<T>(value))
-    .sort((a, b) => a.number - b.number);
+export function decodeInboxItem(text: string): InboxItem {
+  const [item, outputJson] = split(text);
+  return { ...(item as InboxItem), outputJson };
 }
+
+function decodeStep({ key, value }: JournalEntry): StoredStep {
+  const [row, outputJson] = split(value);
+  const [kind, name, occurrence, calledAfter, number, state, attempts, startedAt, tookMs, order, others] =
+    row as StepRow;
+  const call = { key: key.slice(STEP_PREFIX.length), kind, name, occurrence, calledAfter };
+  const finishedAt = tookMs === null ? undefined : startedAt + tookMs;
+  const fields = { state, attempts, finishedAt, order: order ?? undefined, outputJson };
+  return Object.assign(newStep(call, number, startedAt), fields, others);
+}
+
+/** Returns a step that has just been called. It names every field, because V8 copies such an object far faster. */
+export function newStep(call: StepCall, number: number, startedAt: number): StoredStep {
+  return {
+    key: call.key,
+    kind: call.kind,
+    name: call.name,
+    occurrence: call.occurrence,
+    calledAfter: call.calledAfter,
+    digest: call.digest,
+    number,
+    state: 'running',
+    attempts: 0,
+    startedAt,
+    finishedAt: undefined,
+    until: undefined,
+    task: undefined,
+    order: undefined,
+    outputJson: undefined,
+    error: undefined,
+    isDiscarded: undefined,
+  };
+}
+
+const byNumber = (a: { number: number }, b: { number: number }): number => a.number - b.number;
 
 /** Returns the steps among a table's entries, in the order of their first calls. */
 export function stepsAmong(entries: readonly JournalEntry[]): StoredStep[] {
-  return decodeAll(entries, STEP_PREFIX);
+  return entries
+    .filter(({ key }) => key.startsWith(STEP_PREFIX))
+    .map(decodeStep)
+    .sort(byNumber);
 }
 
 /** Returns the inbox's items among a table's entries, oldest first. */
 export function inboxAmong(entries: readonly JournalEntry[]): InboxItem[] {
-  return decodeAll(entries, INBOX_PREFIX);
+  return entries
+    .filter(({ key }) => key.startsWith(INBOX_PREFIX))
+    .map(({ value }) => decodeInboxItem(value))
+    .sort(byNumber);
 }
 
 export function writeStep(tx: Transaction, { table }: StoredTask, step: StoredStep): void {
-  tx.ownedEntries.set(table!, STEP_PREFIX + step.key, encode(step));
+  const { kind, name, occurrence, calledAfter, number, state, attempts, startedAt, finishedAt, order } = step;
+  const { digest, until, task, error, isDiscarded } = step;
+  const tookMs = finishedAt === undefined ? null : finishedAt - startedAt;
+  const row: StepRow = [
+    kind,
+    name,
+    occurrence,
+    calledAfter,
+    number,
+    state,
+    attempts,
+    startedAt,
+    tookMs,
+    order ?? null,
+  ];
+  if ((digest ?? until ?? task ?? error ?? isDiscarded) !== undefined)
+    row.push({ digest, until, task, error, isDiscarded });
+  tx.ownedEntries.set(table!, STEP_PREFIX + step.key, `${JSON.stringify(row)}\n${step.outputJson ?? ''}`);
 }
 
-export function writeInboxItem(tx: Transaction, { table }: StoredTask, item: InboxItem): void {
-  tx.ownedEntries.set(table!, inboxKey(item.number), encode(item));
+export function writeInboxItem(
+  tx: Transaction,
+  { table }: StoredTask,
+  { outputJson = '', ...item }: InboxItem,
+): void {
+  tx.ownedEntries.set(table!, inboxKey(item.number), `${JSON.stringify(item)}\n${outputJson}`);
 }
 
 /** Gives a draft a journal if it has none. */

@@ -3,7 +3,7 @@ import type { Backend } from '../../model/backend.js';
 import { isMillraceError } from '../../model/errors.js';
 import { storedRefusal } from '../../model/stored-error.js';
 import {
-  decodeJournalEntry,
+  decodeInboxItem,
   inboxAmong,
   inboxKey,
   isWhole,
@@ -39,7 +39,7 @@ export async function readInbox(
     key: inboxKey(from + offset),
   }));
   const entries = await source.store.readEntries(addresses);
-  const items = entries.flatMap((entry) => (entry ? decodeJournalEntry<InboxItem>(entry.value) : []));
+  const items = entries.flatMap((entry) => (entry ? decodeInboxItem(entry.value) : []));
   return items.length === addresses.length ? withOutputs(source, items) : undefined;
 }
 

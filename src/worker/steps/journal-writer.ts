@@ -31,6 +31,8 @@ export interface JournalChange {
   /** The number of the inbox's item that the change has used up. */
   readonly taken?: number;
   readonly child?: ChildStart;
+  /** Whether the commit sends a notice to the task's watchers. */
+  readonly tellsWatchers?: boolean;
   /** Fields of the journal's head, as they are after this change. */
   readonly head?: Partial<JournalHead>;
 }
@@ -161,6 +163,6 @@ function applyChanges(
     if (child) children.push(child);
     if (head) changeJournalHead(next, head);
   }
-  save(tx, next);
+  save(tx, next, { quiet: !changes.some(({ tellsWatchers }) => tellsWatchers) });
   if (children.length > 0) startChildren(tx, next, children);
 }

@@ -10,8 +10,12 @@ import { JournalWriter, type JournalChange, type JournalWriterHost } from './jou
 import type { JournalPort, KnownStep, Replay, StepListener, StepRequest } from './protocol.js';
 import { StepStates } from './step-states.js';
 
-/** A step's function that runs for about this long is stored as running. A quicker one is written only once. */
-const SHOW_RUNNING_MS = 100;
+/**
+ * Watchers are told of changed steps this long after the first change, and running steps are stored as running then.
+ * So a quick step is written only once. A watcher reads all steps each time, so the pause grows with their number.
+ */
+const SHOW_AFTER_MS = 100;
+const SHOW_AFTER_MS_PER_STEP = 0.1;
 /**
  * A blocked handler stays in memory for this long for each of its steps, up to `MAX_STAY_MS`, in case its wait ends
  * meanwhile. A replay's cost grows with the steps too, so a task with many short waits is not replayed for each.
@@ -77,7 +81,10 @@ export class Journal implements JournalPort {
       clock: parts.clock,
       maxValueBytes: parts.maxValueBytes,
       span: () => host.span,
-      write: (change) => this.#writer.add(change),
+      write: (change) => {
+        this.#writer.add(change);
+        this.#showSoon();
+      },
       emit: this.#emit,
     });
   }
@@ -227,14 +234,18 @@ export class Journal implements JournalPort {
     if (!this.#listener) return;
     this.#sentEvents++;
     this.#unblock();
-    if (event.kind === 'try') this.#showTimer ??= setTimeout(this.#showRunning, SHOW_RUNNING_MS).unref();
+    if (event.kind === 'try') this.#showSoon();
     this.#listener(event, within);
   };
 
-  readonly #showRunning = (): void => {
-    this.#showTimer = undefined;
-    this.#states.showRunning();
-  };
+  #showSoon(): void {
+    if (this.#showTimer || this.#phase === 'closed') return;
+    const show = (): void => {
+      this.#showTimer = undefined;
+      this.#writer.add({ steps: this.#states.takeUnshown(), tellsWatchers: true });
+    };
+    this.#showTimer = setTimeout(show, SHOW_AFTER_MS + this.#states.size * SHOW_AFTER_MS_PER_STEP).unref();
+  }
 
   #setWaitTimer(at: number | undefined): void {
     if (at === this.#waitTimer?.at) return;

@@ -3,6 +3,7 @@ import { types } from 'node:util';
 import type { Pusher } from '../../api/pusher.js';
 import { checkFunction, checkKeys, checkName, optional } from '../../model/checks.js';
 import { parseDuration, parseMoment, type Duration } from '../../model/duration.js';
+import { invalid } from '../../model/errors.js';
 import type { PushOptions } from '../../model/push-options.js';
 import { parseRetry } from '../../model/retry.js';
 import { checkSchema, type Schema } from '../../model/schema.js';
@@ -32,6 +33,11 @@ export function planStep(
   work: StepWork['work'],
   options: DurableStepOptions = {},
 ): PlannedStep {
+  if (types.isPromise(work))
+    throw invalid(
+      'work',
+      'must be a function, not a promise, so that a replay can skip it. Put "() =>" before it.',
+    );
   checkKeys(options, ['retry', 'timeout'], 'options');
   return {
     kind: 'step',
@@ -46,6 +52,8 @@ export function planStep(
 }
 
 export function planSleep(name: string, until: Duration | Date): PlannedStep {
+  if (until === undefined)
+    throw invalid('until', "is missing. A sleep has a name and a duration: ctx.sleep('pause', '3d').");
   checkName(name, 'name');
   const end = types.isDate(until)
     ? { at: parseMoment(until, 'until') }

@@ -29,6 +29,27 @@ export interface StepAttemptParts {
 
 export type TriedRequest = Extract<StepRequest, { kind: 'tried' }>;
 
+/** Holds a controller that is made at its first use, because most steps never read their signal. */
+interface LazyController {
+  made?: AbortController;
+}
+
+const controllerOf = (lazy: LazyController): AbortController => (lazy.made ??= new AbortController());
+
+class StepContext implements DurableStepContext {
+  readonly attempt: number;
+  readonly #controller: LazyController;
+
+  constructor(attempt: number, controller: LazyController) {
+    this.attempt = attempt;
+    this.#controller = controller;
+  }
+
+  get signal(): AbortSignal {
+    return controllerOf(this.#controller).signal;
+  }
+}
+
 /** The attempt whose function is running. It costs nothing until the first step of the process runs. */
 const running = new AsyncLocalStorage<StepAttempt>();
 
@@ -40,7 +61,7 @@ export class StepAttempt {
   readonly #parts: StepAttemptParts;
   readonly #given: StepWork;
   readonly #number: number;
-  #controller: AbortController | undefined;
+  readonly #controller: LazyController = {};
   #timer: AttemptTimer | undefined;
   #hasEnded = false;
 
@@ -61,13 +82,7 @@ export class StepAttempt {
     const { clock } = this.#parts;
     const { work, timeoutMs } = this.#given;
     if (timeoutMs !== undefined) this.#timer = new AttemptTimer(clock, timeoutMs, 0, () => this.#timeOut());
-    const signalOf = (): AbortSignal => (this.#controller ??= new AbortController()).signal;
-    const context = {
-      attempt: this.#number,
-      get signal() {
-        return signalOf();
-      },
-    };
+    const context = new StepContext(this.#number, this.#controller);
     let output: unknown;
     try {
       output = await running.run(this, work, context);
@@ -82,7 +97,7 @@ export class StepAttempt {
   abort(reason: Error): void {
     this.#hasEnded = true;
     this.#timer?.pause();
-    (this.#controller ??= new AbortController()).abort(reason);
+    controllerOf(this.#controller).abort(reason);
   }
 
   /** An output that is refused is not retried, because another attempt would most likely return the same. */
@@ -105,10 +120,10 @@ export class StepAttempt {
     this.abort(new MillraceError('TIMEOUT', message));
   }
 
-  #end(how: Partial<TriedRequest>): void {
+  #end({ outputJson, error, retry }: Partial<TriedRequest>): void {
     if (this.#hasEnded) return;
     this.#hasEnded = true;
     this.#timer?.pause();
-    this.#parts.ended(this, { ...how, kind: 'tried', key: this.call.key });
+    this.#parts.ended(this, { kind: 'tried', key: this.call.key, outputJson, error, retry });
   }
 }

@@ -2,6 +2,7 @@
 import { AsyncResource } from 'node:async_hooks';
 import { MillraceError } from '../../model/errors.js';
 import { decodeJson } from '../../model/json.js';
+import { retryAdviceOf } from '../../model/retry.js';
 import { validate } from '../../model/schema.js';
 import { fromStoredError, toStoredError, withoutRetry } from '../../model/stored-error.js';
 import type { StepCall } from '../../queue/journal/entries.js';
@@ -67,6 +68,8 @@ export class StepCaller {
   #phase: StepCallerPhase = 'open';
   #plainWork: PlainWorkWatch | undefined;
   #seenEvents = 0;
+  /** The `calledAfter` of the handler's latest call. */
+  #lastCalledAfter = 0;
   /** Whether the journal has been told that the handler is blocked, and has heard nothing since. */
   #isBlocked = false;
   #isScheduled = false;
@@ -146,7 +149,8 @@ export class StepCaller {
 
   #start(planned: PlannedStep): StepPromise {
     const { kind, name, digest, work } = planned;
-    const call = { ...this.#names.next(kind, name, digest), calledAfter: this.#results.lastGiven };
+    const call = this.#names.next(kind, name, digest, this.#results.lastGiven);
+    this.#lastCalledAfter = call.calledAfter;
     const isKnown = this.#results.askFor(call.key);
     let open!: OpenCall;
     const promise = new StepPromise((resolve, reject) => {
@@ -269,9 +273,17 @@ export class StepCaller {
     this.#schedule();
   }
 
-  /** Reports the steps whose errors have left the handler. */
+  /**
+   * Reports the steps whose errors have left the handler. An error does not count if the handler has made further calls
+   * and then given it as the cause of a final failure. Those calls may have undone earlier steps, so `retry` must not
+   * take another course.
+   */
   #reportEscaped(thrown: unknown): void {
-    const escaped = errorsWithin(thrown).filter((error) => this.#thrown.has(error));
+    const isFinal = retryAdviceOf(thrown)?.retry === false;
+    const escaped = errorsWithin(thrown).filter((error) => {
+      const step = this.#thrown.get(error);
+      return step && (error === thrown || !isFinal || this.#lastCalledAfter < step.order!);
+    });
     if (escaped.length === 0) return;
     const failures = escaped.map((error) => {
       const step = this.#thrown.get(error)!;

@@ -5,8 +5,6 @@ import { withoutRetry } from '../../model/stored-error.js';
 import type { StepCall } from '../../queue/journal/entries.js';
 import { appendToGroup } from '../../util/collections.js';
 
-export type StepIdentity = Omit<StepCall, 'calledAfter'>;
-
 /** Gives each call of a handler the identity that it had in earlier executions: its kind, its name and its count. */
 export class StepNames {
   /** Put before each key. It keeps a fallback's steps apart from the handler's. */
@@ -29,11 +27,11 @@ export class StepNames {
   }
 
   /**
-   * Returns the identity of the next call. Children have no names of their own, so a call of `ctx.run` first looks for
+   * Identifies the next call. Children have no names of their own, so a call of `ctx.run` first looks for
    * a stored child with the same input. That keeps a reordered call from getting another child's output. Otherwise it
    * goes by the count, so that an input with a timestamp in it does not start a new child in every replay.
    */
-  next(kind: StepKind, name: string, digest?: string): StepIdentity {
+  next(kind: StepKind, name: string, digest: string | undefined, calledAfter: number): StepCall {
     const occurrence = this.#sameChild(name, digest) ?? this.#nextOccurrence(kind, name);
     const key = this.#keyOf(kind, name, occurrence);
     if (!this.#all.has(key) && this.#all.size >= MAX_STEPS) {
@@ -44,7 +42,7 @@ export class StepNames {
     }
     this.#all.add(key);
     this.#called.add(key);
-    return { key, kind, name, occurrence, digest };
+    return { key, kind, name, occurrence, digest, calledAfter };
   }
 
   #sameChild(name: string, digest: string | undefined): number | undefined {

@@ -4,7 +4,7 @@ import { formatDuration } from '../../model/duration.js';
 import { STEP_OUTPUTS_FACTOR } from '../../model/limits.js';
 import { storedSystemError, type StoredError } from '../../model/stored-error.js';
 import { endSpan, startStepSpan, tracePush } from '../../model/tracing.js';
-import type { InboxItem, StepCall, StoredStep } from '../../queue/journal/entries.js';
+import { newStep, type InboxItem, type StepCall, type StoredStep } from '../../queue/journal/entries.js';
 import type { StoreClock } from '../../util/clock.js';
 import type { JournalChange } from './journal-writer.js';
 import { OpenWaits } from './open-waits.js';
@@ -113,11 +113,11 @@ export class StepStates {
       this.#write({ ...step, state: 'cancelled', finishedAt, isDiscarded: true });
   }
 
-  /** Stores the steps whose functions are running, so that `get` shows them. */
-  showRunning(): void {
+  /** Returns the steps whose functions are running and which have not been stored as running. The caller stores them. */
+  takeUnshown(): StoredStep[] {
     const steps = Array.from(this.#unshown, (key) => this.#steps.get(key)!);
     this.#unshown.clear();
-    if (steps.length > 0) this.#host.write({ steps });
+    return steps;
   }
 
   endSpans(): void {
@@ -131,7 +131,7 @@ export class StepStates {
 
   #newStep(call: StepCall): StoredStep {
     const number = this.#steps.get(call.key)?.number ?? this.#steps.size + 1;
-    return { ...call, number, state: 'running', attempts: 0, startedAt: this.#host.clock.now() };
+    return newStep(call, number, this.#host.clock.now());
   }
 
   /** The clock's lag is added only to a real delay, so that a wait of zero is over at once. */
