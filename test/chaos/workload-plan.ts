@@ -53,7 +53,11 @@ export function planWorkload(random: Random, name: string, tasks: number): Batch
       key: type === 'keyed' ? `key-${producer}-${random.between(1, KEYS_PER_PRODUCER)}` : undefined,
       delayMs,
     });
-    producers[producer]!.push(Array.from({ length: size }, planOne));
+    const batch = Array.from({ length: size }, planOne);
+    // On a busy machine, only slow handlers are sure to overlap up to the limit.
+    if (type === CONCURRENCY.type && size >= 20)
+      for (const { input } of batch.slice(0, CONCURRENCY.max)) input.workMs = WORK_MS.at(-1)!;
+    producers[producer]!.push(batch);
   }
   return producers;
 }

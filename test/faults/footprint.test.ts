@@ -1,7 +1,7 @@
 import { setTimeout as sleep } from 'node:timers/promises';
 import { task, type QueueApi, type TaskContext, type TaskRecord } from 'millrace';
 import { describe, expect, onTestFinished, test } from 'vitest';
-import { openQueue as openWithClock } from '#internal/create-queue.js';
+import { internalsOf, prepareQueue } from '#internal/create-queue.js';
 import { systemClock } from '#internal/util/clock.js';
 import { deleteBullMqKeys, lastingKeysWith } from '../support/keyspace.js';
 import { openMode, openQueue } from '../support/modes.js';
@@ -107,8 +107,9 @@ test("a retired type's limits go when its listing expires", async () => {
   expect(await limits()).toEqual(['limits:retired', 'window:retired']);
 
   const nextWeek = { after: systemClock.after, now: () => Date.now() + 8 * 86_400_000 };
-  const later = await openWithClock({ url: redis.url, tasks: [echo], logger: false }, nextWeek);
+  const later = await prepareQueue({ url: redis.url, tasks: [echo], logger: false }, { clock: nextWeek });
   onTestFinished(() => later.close());
+  await internalsOf(later).start();
   await expect.poll(limits).toEqual([]);
 });
 

@@ -102,7 +102,8 @@ test('after close the process exits, whatever was still waiting', async () => {
         await queue.close({ grace: 10 });`),
     ),
   );
-  expect(outcomes).toEqual(range(2).map(() => ({ code: 0, stdout: 'CLOSED\n', stderr: '' })));
+  const stderrs = [expect.stringMatching(/^millrace: A local queue has closed with 2 unfinished.*\n$/), ''];
+  expect(outcomes).toEqual(stderrs.map((stderr) => ({ code: 0, stdout: 'CLOSED\n', stderr })));
 });
 
 test('rediss:// speaks TLS, and checks the certificate', async () => {

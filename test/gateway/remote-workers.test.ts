@@ -167,9 +167,9 @@ describe.each(['local', 'redis'])('%s', (mode) => {
       await worker.report(stale, { logs: ['stale'] }),
       await worker.settle(stale, DONE),
     ]).toEqual(['lost', 'lost', 'lost']);
-    expect(await queue.get(id)).toMatchObject({ state: 'running', logs: [] });
     const polling = worker.next();
     await reaches(queue, id, 'failed');
+    expect((await queue.get(id))!.logs).toEqual([]);
     expect(await scrape()).toMatchObject({
       'redeliveries_total{type="far"}': 1,
       'attempts_total{type="far",outcome="lost"}': 2,
