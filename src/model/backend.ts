@@ -93,7 +93,8 @@ export interface RecordFeed {
 
 /** What to pause or resume: a task type or flow, one run by its id, or a schedule. */
 export type PauseTarget = { type: string } | { id: string } | { schedule: string };
-export type RetryTarget = { id: string } | { type: string };
+/** What to retry. `from` names the node at which the retry of a run starts. */
+export type RetryTarget = { id: string; from?: string } | { type: string };
 export type DeleteTarget = { id: string } | { type: string; state?: FinalState };
 
 /**

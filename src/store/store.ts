@@ -112,6 +112,8 @@ export interface StoredTask extends TaskIndex {
   readonly children?: readonly string[];
   readonly runAt?: number;
   readonly expiresAt?: number;
+  /** The time of the tick for which a schedule has pushed the task or run. */
+  readonly scheduledAt?: number;
   /** How often the task was queued again because its worker was lost. */
   readonly redeliveries?: number;
   /** The ids of the input schemas that have rejected the task's input since its last attempt. */
