@@ -1,9 +1,9 @@
 // The built-in middleware `circuitBreaker`. It keeps one circuit for each task type, in this process's memory.
 
-import { checkFunction, checkInteger, checkKeys, optional } from '../model/checks.js';
+import { checkChoice, checkFunction, checkInteger, checkKeys, optional } from '../model/checks.js';
 import type { Middleware, TaskContext } from '../model/context.js';
 import { parseDuration, type Duration } from '../model/duration.js';
-import { RetryAfterError, retryAdviceOf } from '../model/retry.js';
+import { NonRetryableError, RetryAfterError, retryAdviceOf } from '../model/retry.js';
 import { systemClock, TEST_CLOCK, type Clock } from '../util/clock.js';
 import { getOrCreate } from '../util/collections.js';
 import { callSafely, observe } from './attempt-end.js';
@@ -11,7 +11,7 @@ import { callSafely, observe } from './attempt-end.js';
 /**
  * The state of one task type's circuit.
  * - `closed`: attempts run as usual, and their failures are counted.
- * - `open`: every task is postponed until `resetAfter` has passed.
+ * - `open`: every task is turned away until `resetAfter` has passed.
  * - `half-open`: one attempt, the probe, may run. Its success closes the circuit, and its failure opens it again.
  */
 type CircuitState = 'closed' | 'open' | 'half-open';
@@ -21,6 +21,11 @@ export interface CircuitBreakerOptions {
   failures: number;
   /** How long a circuit stays open before one attempt is let through. */
   resetAfter: Duration;
+  /**
+   * What happens to a task while its circuit is open. `postpone`, the default, puts it off and costs it no attempt.
+   * `fail` fails it at once and without retries, with an error named `CircuitOpenError`, so that a `fallback` answers.
+   */
+  whenOpen?: 'postpone' | 'fail';
   /**
    * Decides whether an error counts as a failure. By default every error does except a `NonRetryableError`, which
    * blames the task and not the service that it calls. A timeout always counts.
@@ -46,13 +51,18 @@ interface Circuit {
 const PROBE_WAIT_MS = 1000;
 
 /**
- * Makes middleware that postpones a type's tasks while they keep failing in this process. Being postponed costs a
- * task no attempt.
+ * Makes middleware that keeps a type's handler from being called while it keeps failing in this process. The tasks are
+ * postponed meanwhile, or fail at once.
  */
 export function circuitBreaker(options: CircuitBreakerOptions): Middleware {
-  checkKeys(options, ['failures', 'resetAfter', 'isFailure', 'onChange'], 'circuitBreaker');
+  checkKeys(options, ['failures', 'resetAfter', 'whenOpen', 'isFailure', 'onChange'], 'circuitBreaker');
   const limit = checkInteger(options.failures, 'circuitBreaker.failures', 1);
   const resetMs = parseDuration(options.resetAfter, 'circuitBreaker.resetAfter', 1);
+  const whenOpen = checkChoice(
+    options.whenOpen ?? 'postpone',
+    ['postpone', 'fail'],
+    'circuitBreaker.whenOpen',
+  );
   const isFailure = checkFunction(options.isFailure ?? isWorthRetrying, 'circuitBreaker.isFailure');
   const onChange = optional(options.onChange, (given) => checkFunction(given, 'circuitBreaker.onChange'));
   const circuits = new Map<string, Circuit>();
@@ -64,14 +74,21 @@ export function circuitBreaker(options: CircuitBreakerOptions): Middleware {
     return circuit;
   };
 
-  // Returns the circuit under which an attempt may run, or throws the error that postpones its task.
+  const refusal = (type: string, waitMs: number): Error => {
+    const message = `The circuit of ${type} is open.`;
+    return whenOpen === 'fail'
+      ? Object.assign(new NonRetryableError(message), { name: 'CircuitOpenError' })
+      : new RetryAfterError(waitMs, { spendAttempt: false, message });
+  };
+
+  // Returns the circuit under which an attempt may run, or throws the error that postpones or fails its task.
   const admit = (type: string, now: number): Circuit => {
     let circuit = getOrCreate(circuits, type, () => newCircuit('closed', now));
     if (circuit.state === 'open') {
-      if (now < circuit.since + resetMs) throw postponement(type, circuit.since + resetMs - now);
+      if (now < circuit.since + resetMs) throw refusal(type, circuit.since + resetMs - now);
       circuit = change(type, 'half-open', now);
     }
-    if (circuit.probing) throw postponement(type, Math.min(resetMs, PROBE_WAIT_MS));
+    if (circuit.probing) throw refusal(type, Math.min(resetMs, PROBE_WAIT_MS));
     circuit.probing = circuit.state === 'half-open';
     return circuit;
   };
@@ -100,10 +117,6 @@ function newCircuit(state: CircuitState, since: number): Circuit {
 
 function isWorthRetrying(error: unknown): boolean {
   return retryAdviceOf(error)?.retry !== false;
-}
-
-function postponement(type: string, ms: number): RetryAfterError {
-  return new RetryAfterError(ms, { spendAttempt: false, message: `The circuit of ${type} is open.` });
 }
 
 /** Returns the test kit's clock if the task runs under it, and otherwise the real one. */

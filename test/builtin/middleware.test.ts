@@ -134,6 +134,29 @@ describe('circuitBreaker', () => {
     expect(changes).toEqual(['open', 'half-open', 'closed']);
   });
 
+  test('can fail at once while open, so that the fallback of a task or of a node answers', async () => {
+    const run = vi.fn((): string => {
+      throw new Error('down');
+    });
+    const retry = { attempts: 3, delay: '1h' };
+    const price = task({ name: 'price', run, retry, fallback: (error) => error.name });
+    const queue = await createTestQueue({
+      tasks: [price, task({ name: 'bare', run, retry }), act()],
+      middleware: [circuitBreaker({ failures: 1, resetAfter: '1m', whenOpen: 'fail' })],
+    });
+    onTestFinished(() => queue.close());
+    await Promise.all([queue.push('price'), queue.push('bare')]);
+    await queue.drain();
+    expect(await queue.run(price)).toBe('CircuitOpenError');
+    await queue.publish({ name: 'f', nodes: { a: { task: 'bare', input: 'it', retry, fallback: 'act' } } });
+    expect(await queue.run('f' as string)).toBe('did it');
+    expect(run).toHaveBeenCalledTimes(2);
+
+    run.mockReturnValue('fresh');
+    await queue.advance('1m');
+    expect(await queue.run(price)).toBe('fresh');
+  });
+
   test('counts only failures in a row, and neither refusals nor cancels', async () => {
     const { queue, changes, push, pushAll } = await openWithBreaker();
     await pushAll('fail', 'it', 'fail', 'refuse');
