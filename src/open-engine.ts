@@ -61,7 +61,8 @@ function joinBackend(engine: Engine, flows: Flows): Backend {
     setPaused: (target, paused) => engine.onceWatchesListen(() => setPaused(target, paused)),
     publish: (source) => engine.onceWatchesListen(() => flows.publish(source)),
     flows: (name) => flows.list(name),
-    signal: (id, name, valueJson) => engine.onceWatchesListen(() => flows.signal(id, name, valueJson)),
+    signal: (id, name, valueJson, signalId) =>
+      engine.onceWatchesListen(() => flows.signal(id, { name, valueJson, signalId })),
     trail: (id, query) => flows.trail(id, query),
   };
 }

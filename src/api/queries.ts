@@ -81,8 +81,12 @@ function parseTasksTarget(target: unknown, known: readonly string[]): RetryTarge
     : { type: typeName(fields.type, 'target.type') };
 }
 
-export function parseRetryTarget(target: unknown): RetryTarget {
-  return parseTasksTarget(target, ['id', 'type']);
+export function parseRetryTarget(target: unknown, options: unknown = {}): RetryTarget {
+  const tasks = parseTasksTarget(target, ['id', 'type']);
+  const { from } = fieldsOf(options, ['from'], 'options');
+  if (from === undefined) return tasks;
+  if ('type' in tasks) throw invalid('options.from', 'goes with the id of one run, not with a type.');
+  return { ...tasks, from: checkName(from, 'options.from') };
 }
 
 export function parseDeleteTarget(target: unknown): DeleteTarget {

@@ -2,6 +2,7 @@
 // definition or its name. typed-api.ts implements the methods.
 /// <reference lib="esnext.disposable" preserve="true" />
 import type { ListQuery, TrailQuery } from '../model/backend.js';
+import type { BackfillRange } from '../model/backfill.js';
 import type { TaskHandle, WaitOptions } from '../model/context.js';
 import type { Duration } from '../model/duration.js';
 import type { FlowDefinition, FlowInfo, Publication, Visit } from '../model/flow-data.js';
@@ -108,6 +109,8 @@ export interface QueueApi<Source extends TaskSource = AnySource> extends AsyncDi
    * already ended.
    */
   cancel(id: string): Promise<boolean>;
+  /** Retries a failed or cancelled run. With `from`, that node runs again even if it succeeded, and so do those after it. */
+  retry(id: string, options: { from?: string } | undefined): Promise<number>;
   /**
    * Queues again, with fresh attempts, the failed or cancelled task with this id, or all failed tasks of a type. A run
    * goes on from the nodes that failed or were stopped. Resolves with the number of tasks.
@@ -136,6 +139,16 @@ export interface QueueApi<Source extends TaskSource = AnySource> extends AsyncDi
   ): Promise<ScheduleRecord>;
   /** Removes a schedule. The tasks that it has pushed go on. Resolves with false if there was no such schedule. */
   unschedule(name: string): Promise<boolean>;
+  /**
+   * Pushes a schedule's task now, also if the schedule is paused, and resolves with its handle. The schedule's ticks
+   * stay as they are.
+   */
+  runSchedule<Output = unknown>(name: string): Promise<TaskHandle<Output>>;
+  /**
+   * Pushes the tasks of a schedule's past ticks, at most 10,000 of them, and resolves with a handle for each tick, oldest
+   * first. A tick whose task is still kept is not pushed again, so the call is safe to repeat.
+   */
+  backfill<Output = unknown>(name: string, range: BackfillRange): Promise<TaskHandle<Output>[]>;
   /** Lists all schedules. */
   schedules(): Promise<ScheduleRecord[]>;
   /**
@@ -149,8 +162,11 @@ export interface QueueApi<Source extends TaskSource = AnySource> extends AsyncDi
   /**
    * Sends a signal to the task or run with this id. One `ctx.waitFor` or node that waits for `name` ends with `value`.
    * A signal that comes early is kept until something waits for it. A task that has ended refuses with `CONFLICT`.
+   *
+   * With the option `id`, the signal counts once however often it is sent. A repeat of its name and id succeeds and
+   * changes nothing, also after the task has ended.
    */
-  signal(id: string, name: string, value?: unknown): Promise<void>;
+  signal(id: string, name: string, value?: unknown, options?: { id?: string }): Promise<void>;
   /** Resolves with one page of a run's trail: each visit to each of its nodes, in the order in which they began. */
   trail(id: string, query?: TrailQuery): Promise<Page<Visit>>;
   /** The key-value store that all processes of the namespace share. Handlers reach it as `ctx.kv`. */

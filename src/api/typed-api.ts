@@ -1,6 +1,7 @@
 // Implements `QueueApi` on top of a `Backend`: it checks users' arguments, encodes their values as JSON, and decodes
 // the answers. `createQueue` and `createClient` both build their objects with it.
 import type { Backend, RecordFeed } from '../model/backend.js';
+import { parseBackfillRange } from '../model/backfill.js';
 import { checkKeys, checkName, optional } from '../model/checks.js';
 import type { WaitOptions } from '../model/context.js';
 import { closedError } from '../model/errors.js';
@@ -11,6 +12,7 @@ import type { PushManyOptions, PushOptions } from '../model/push-options.js';
 import { decodeRecord, type TaskRecord } from '../model/record.js';
 import { decodeSchedule, parseSchedule, type ScheduleOptions } from '../model/schedule.js';
 import { withoutUndefined } from '../util/collections.js';
+import { createIdGenerator } from '../util/ids.js';
 import { createCloseMethods } from './closing.js';
 import { sourcesOf } from './define-flow.js';
 import { Pusher, type PusherOptions } from './pusher.js';
@@ -40,6 +42,7 @@ export function typedApi(options: TypedApiOptions): QueueApi {
     return options.backend;
   };
   const pusher = new Pusher({ backend, maxValueBytes, definition });
+  const newId = createIdGenerator();
 
   // The compiler cannot check an implementation against these methods' generic signatures, so they alone are cast.
   const generic = {
@@ -55,7 +58,16 @@ export function typedApi(options: TypedApiOptions): QueueApi {
       await pusher.checkInput(schedule.task, inputJson, 'schedule.input');
       return decodeSchedule(await backend().schedule({ ...timing, type, inputJson }));
     },
-  } as Pick<QueueApi, 'push' | 'pushMany' | 'run' | 'result' | 'schedule'>;
+    async runSchedule(name: string) {
+      const id = newId();
+      await backend().runSchedule(checkName(name, 'name'), id);
+      return pusher.createHandle(id);
+    },
+    async backfill(name: string, range: unknown) {
+      const { ids } = await backend().backfill(checkName(name, 'name'), parseBackfillRange(range));
+      return ids.map((id) => pusher.createHandle(id));
+    },
+  } as Pick<QueueApi, 'push' | 'pushMany' | 'run' | 'result' | 'schedule' | 'runSchedule' | 'backfill'>;
 
   return {
     ...generic,
@@ -72,7 +84,9 @@ export function typedApi(options: TypedApiOptions): QueueApi {
     types: async () => backend().types(),
     workers: async () => backend().workers(),
     cancel: async (id) => backend().cancel(checkName(id, 'id')),
-    retry: async (target) => backend().retry(parseRetryTarget(target)),
+    // `ids.map(queue.retry)` passes an index in the place of the options.
+    retry: async (target: unknown, given?: unknown) =>
+      backend().retry(parseRetryTarget(target, typeof given === 'number' ? undefined : given)),
     delete: async (target) => backend().delete(parseDeleteTarget(target)),
     pause: async (target) => backend().setPaused(parsePauseTarget(target), true),
     resume: async (target) => backend().setPaused(parsePauseTarget(target), false),
@@ -86,12 +100,15 @@ export function typedApi(options: TypedApiOptions): QueueApi {
       return last!;
     },
     flows: async (name) => backend().flows(optional(name, () => typeName(name, 'name'))),
-    signal: async (id, name, value) =>
-      backend().signal(
+    async signal(id, name, value, given = {}) {
+      checkKeys(given, ['id'], 'options');
+      return backend().signal(
         checkName(id, 'id'),
         checkName(name, 'name'),
         encodeJson(value, 'value', maxValueBytes),
-      ),
+        optional(given.id, (signalId) => checkName(signalId, 'options.id')),
+      );
+    },
     trail: async (id, query = {}) =>
       withoutUndefined(await backend().trail(checkName(id, 'id'), parseTrailQuery(query))),
     kv: keyValueStore({ backend, maxValueBytes }),

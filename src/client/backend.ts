@@ -6,11 +6,12 @@ import { DEFAULT_GRACE_MS } from '../model/limits.js';
 import { endsWithin } from '../util/async.js';
 import { fromStats, fromTaskType } from '../wire/fleet.js';
 import { fromFlow, fromVisit, toPublishRequest } from '../wire/flows.js';
-import { fromSchedule, toSchedule, toScheduleSpec } from '../wire/schedules.js';
+import { fromSchedule, toSchedule } from '../wire/schedules.js';
 import { fromTask } from '../wire/tasks.js';
 import { RemoteFeed } from './feed.js';
 import { GatewayCaller, type GatewayCallPolicy } from './gateway-caller.js';
 import { ClientGetBatcher } from './get-batcher.js';
+import { requiring, sendSignal, setSchedule } from './older-gateways.js';
 import { parseClientOptions, type ClientOptions } from './options.js';
 import { ClientPushBatcher } from './push-batcher.js';
 import { ClientWaitBatcher } from './wait-batcher.js';
@@ -84,15 +85,25 @@ export function connectBackend(options: ClientOptions = {}): RemoteBackend {
     types: async () => (await call('ListTypes', {})).types.map(fromTaskType),
     workers: async () => (await call('ListWorkers', {})).workers,
     cancel: async (id) => (await call('Cancel', { id }, NO_REPEAT)).cancelled,
-    retry: async (target) => (await call('Retry', target, bulkPolicy(target))).count,
+    async retry(target) {
+      if ('type' in target || target.from === undefined)
+        return (await call('Retry', target, bulkPolicy(target))).count;
+      const request = { id: target.id, node: target.from };
+      return (await requiring('a retry from a node', call('RetryFrom', request, NO_REPEAT))).count;
+    },
     delete: async (target) => (await call('Delete', target, bulkPolicy(target))).count,
     async setPaused(target, paused) {
       await call('SetPaused', { ...target, paused });
     },
-    schedule: async (spec) => fromSchedule((await call('SetSchedule', toScheduleSpec(spec))).schedule!),
+    schedule: (spec) => setSchedule(call, spec),
     unschedule: async (name) => (await call('DeleteSchedule', { name }, NO_REPEAT)).deleted,
     schedules: async (names = []) =>
       (await call('ListSchedules', { names: [...names] })).schedules.map(fromSchedule),
+    async runSchedule(name, id) {
+      await requiring('running a schedule now', call('RunSchedule', { name, id }));
+    },
+    backfill: (name, range) =>
+      requiring('a backfill', call('BackfillSchedule', { name, ...range }, { timeLimit: 'untilSent' })),
     async restoreSchedule(lost) {
       await call('RestoreSchedule', { schedule: toSchedule(lost) });
     },
@@ -101,9 +112,7 @@ export function connectBackend(options: ClientOptions = {}): RemoteBackend {
     publish: async (source) =>
       call('Publish', toPublishRequest(source), { repeat: true, timeLimit: 'untilSent' }),
     flows: async (name) => (await call('ListFlows', { name })).flows.map(fromFlow),
-    async signal(id, name, valueJson) {
-      await call('Signal', { id, name, valueJson }, NO_REPEAT);
-    },
+    signal: (id, name, valueJson, signalId) => sendSignal(call, { id, name, valueJson }, signalId),
     async trail(id, { limit = 0, cursor = '' }) {
       const page = await call('GetTrail', { id, limit, cursor });
       return { items: page.visits.map(fromVisit), cursor: page.cursor || undefined };

@@ -15,7 +15,7 @@ import { loadService, QUEUE_SERVICE } from '../wire/descriptors.js';
 import { fromRefusal } from '../wire/errors.js';
 import type * as wire from '../wire/messages.generated.js';
 import { FILES } from '../wire/millrace.generated.js';
-import { TRAILERS, type QueueMethod } from '../wire/protocol.js';
+import { TRAILERS, UNKNOWN_CALL, type QueueMethod } from '../wire/protocol.js';
 import type { ClientSettings, TlsSettings } from './options.js';
 import { findTlsMismatch, expectedIdentity, type TlsMismatch } from './tls.js';
 
@@ -203,6 +203,7 @@ export class GatewayConnection {
         return new MillraceError(
           'UNAVAILABLE',
           `${gateway} does not know this call. Check the address and version.`,
+          { cause: Object.assign(new Error(details), { name: UNKNOWN_CALL }) },
         );
       case status.UNAUTHENTICATED:
         return new MillraceError('UNAUTHENTICATED', `${gateway} asks for credentials: ${details}`);

@@ -15,6 +15,7 @@ export {
 } from '../api/queries.js';
 export { isObject } from '../expression/problems.js';
 export type { Backend, RecordFeed, PushSpec, TaskResult, ValueAddress } from '../model/backend.js';
+export { parseBackfillRange } from '../model/backfill.js';
 export { checkChoice, checkInteger, checkName, optional, show } from '../model/checks.js';
 export { formatDuration, parseDuration } from '../model/duration.js';
 export {

@@ -1,5 +1,6 @@
 // `Backend` is the interface between the typed API that users call and whatever does the work: the engine in this
 // process, or a gateway over gRPC. This file holds the interface and the types of its arguments.
+import type { BackfillResult, BackfillSpec } from './backfill.js';
 import type { FlowInfo, FlowSource, Publication, Visit } from './flow-data.js';
 import type { JsonText } from './json.js';
 import type { KeyValueBackend } from './key-value.js';
@@ -26,6 +27,8 @@ export interface PushSpec {
   readonly settings?: PushSettings;
   /** The id of the task on whose behalf this one is pushed. */
   readonly parent?: string;
+  /** The time of the tick for which a schedule pushes the task. Only the engine sets it. */
+  readonly scheduledAt?: number;
   /**
    * Whether an earlier try of this push may have been stored. If so, a record with this id that has only just expired
    * still counts as this push, and the task does not run a second time.
@@ -131,6 +134,9 @@ export interface Backend extends KeyValueBackend {
   unschedule(name: string): Promise<boolean>;
   /** Returns all schedules or, given `names`, the schedules with those names that exist. */
   schedules(names?: readonly string[]): Promise<RawSchedule[]>;
+  /** Pushes a schedule's task now, under the given id. A repeat with the same id pushes nothing more. */
+  runSchedule(name: string, id: string): Promise<void>;
+  backfill(name: string, range: BackfillSpec): Promise<BackfillResult>;
   /** Stores a schedule again after a data loss, unless a schedule of that name has been declared since. */
   restoreSchedule(lost: RawSchedule): Promise<void>;
   /** Returns a random string that identifies the namespace's data. It changes when the store has lost that data. */
@@ -138,6 +144,6 @@ export interface Backend extends KeyValueBackend {
   publish(source: FlowSource): Promise<Publication>;
   /** Returns the latest version of each flow or, given a name, all versions of that flow. */
   flows(name?: string): Promise<FlowInfo[]>;
-  signal(id: string, name: string, valueJson: JsonText): Promise<void>;
+  signal(id: string, name: string, valueJson: JsonText, signalId?: string): Promise<void>;
   trail(id: string, query: TrailQuery): Promise<Page<Visit>>;
 }

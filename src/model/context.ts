@@ -45,6 +45,11 @@ export interface TaskContext {
   /** The strings that were given as the `metadata` option of the push. */
   readonly metadata: Metadata;
   /**
+   * The time of the tick in epoch milliseconds, if a schedule has pushed the task. It stays the same however late the
+   * task starts and however often it is tried. After `runSchedule` it is the time of that call.
+   */
+  readonly scheduledAt?: number;
+  /**
    * Aborts when the handler should stop: the attempt has timed out, the task was cancelled, the worker has lost its
    * lease, or the queue is closing and its grace period has run out. Pass it to `fetch` and other slow calls.
    */

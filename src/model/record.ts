@@ -109,6 +109,8 @@ export interface TaskRecord<Input = unknown, Output = unknown> {
   children: string[];
   /** When the task was pushed. */
   createdAt: number;
+  /** The time of the tick, if a schedule has pushed the task. After `runSchedule` it is the time of that call. */
+  scheduledAt?: number;
   /** When a `scheduled` task becomes `queued`. */
   runAt?: number;
   /** When the latest attempt began. */

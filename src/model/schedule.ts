@@ -8,6 +8,7 @@ import { decodeJson, type JsonText } from './json.js';
 import { parsePushSettings, type PushOptions, type PushSettings } from './push-options.js';
 
 export const MISSED_RULES = ['once', 'skip'] as const;
+export const OVERLAP_RULES = ['allow', 'skip'] as const;
 
 /** When a schedule pushes its task. Each such time is a tick. Give either `cron` or `every`. */
 export interface ScheduleTiming {
@@ -22,6 +23,12 @@ export interface ScheduleTiming {
    * them. `skip` pushes no task for a tick that is more than 10 s late.
    */
   missed?: (typeof MISSED_RULES)[number];
+  /**
+   * What to do about a tick while the task of the last one is unfinished. `allow`, the default, pushes its task all the
+   * same. `skip` drops the tick, and counts it in `skippedTicks`. The schedule's tasks then run one at a time, including
+   * those of `runSchedule` and `backfill`.
+   */
+  overlap?: (typeof OVERLAP_RULES)[number];
 }
 
 /** Says which task a schedule pushes, and when. */
@@ -30,7 +37,7 @@ export interface ScheduleOptions<T, Input> extends ScheduleTiming {
   task: T;
   /** The input for each task that is pushed. */
   input?: Input;
-  /** The push options for each task. Give a `key` to keep one tick's task from overlapping the next one's. */
+  /** The push options for each task. With a `key`, each tick's task waits for that of the tick before. */
   options?: Omit<PushOptions, 'id' | 'delay' | 'at'>;
 }
 
@@ -55,8 +62,12 @@ export interface RawSchedule extends ScheduleSpec {
   nextRunAt?: number;
   /** The time of the latest tick that pushed a task, in epoch milliseconds. */
   lastRunAt?: number;
-  /** The id of the task that the schedule pushed last. */
+  /** The id of that tick's task. */
   lastTaskId?: string;
+  /** The number of ticks that `overlap: 'skip'` has dropped. It is absent until the first. */
+  skippedTicks?: number;
+  /** The time of the latest of those ticks, in epoch milliseconds. */
+  lastSkippedAt?: number;
 }
 
 /** A schedule, as `schedule` and `schedules` return it. */
@@ -74,7 +85,8 @@ export function parseSchedule(
   name: string,
   schedule: ScheduleOptions<unknown, unknown>,
 ): Omit<ScheduleSpec, 'type' | 'inputJson'> {
-  checkKeys(schedule, ['cron', 'every', 'timezone', 'missed', 'task', 'input', 'options'], 'schedule');
+  const known = ['cron', 'every', 'timezone', 'missed', 'overlap', 'task', 'input', 'options'];
+  checkKeys(schedule, known, 'schedule');
   if ((schedule.cron === undefined) === (schedule.every === undefined)) {
     throw invalid('schedule', 'needs either cron or every, and not both.');
   }
@@ -93,6 +105,7 @@ export function parseSchedule(
     every: optional(schedule.every, (every) => parseDuration(every, 'schedule.every', MIN_INTERVAL_MS)),
     timezone: optional(schedule.timezone, (zone) => checkText(zone, 'schedule.timezone')),
     missed: checkChoice(schedule.missed ?? 'once', MISSED_RULES, 'schedule.missed'),
+    overlap: optional(schedule.overlap, (rule) => checkChoice(rule, OVERLAP_RULES, 'schedule.overlap')),
     options: parsePushSettings(options, 'schedule.options'),
   };
 }

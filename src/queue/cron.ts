@@ -3,7 +3,7 @@ import { LRUCache } from 'lru-cache';
 import { show } from '../model/checks.js';
 import { invalid, messageOf } from '../model/errors.js';
 
-const DAY_MS = 86_400_000;
+export const DAY_MS = 86_400_000;
 /** The most by which a time zone's clock is expected to jump, as at the start of daylight saving time. */
 const LONGEST_JUMP_MS = 2 * 3_600_000;
 
@@ -60,6 +60,11 @@ export class Cron {
     return earlier < offset ? Math.min(tick, this.#firstTick(time, time + earlier)) : tick;
   }
 
+  /** Returns the moment of a wall time: the first if it occurs twice, and as much later as the clock jumped if never. */
+  momentOf(wall: number): number {
+    return this.#occurrencesOf(wall)[0] ?? wall - this.#offsetAt(wall - DAY_MS);
+  }
+
   /**
    * Searches the matching wall times after `fromWall`, and returns the first of their moments that is after `after`.
    */
@@ -73,10 +78,13 @@ export class Cron {
 
   /** Returns the moments at which a matching wall time ticks. Near a clock change there may be none, or two. */
   #momentsOf(wall: number): number[] {
+    return this.#matchesEveryHour ? this.#occurrencesOf(wall) : [this.momentOf(wall)];
+  }
+
+  #occurrencesOf(wall: number): number[] {
     // The offsets of a day before and a day after are those on either side of any clock change.
     const candidates = [wall - DAY_MS, wall + DAY_MS].map((near) => wall - this.#offsetAt(near));
-    const existing = candidates.filter((moment) => moment + this.#offsetAt(moment) === wall);
-    return this.#matchesEveryHour ? existing : [existing[0] ?? candidates[0]!];
+    return candidates.filter((moment) => moment + this.#offsetAt(moment) === wall);
   }
 
   #parse(wall: number): CronExpression {

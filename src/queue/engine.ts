@@ -30,6 +30,7 @@ import { PushWriter, type PushListener } from './push-writer.js';
 import { RecordReader } from './records.js';
 import { Recovery } from './recovery.js';
 import { commitOrSplit } from './refusals.js';
+import { SchedulePusher } from './schedule-pusher.js';
 import { Schedules } from './schedules.js';
 import { Timekeeper } from './timekeeper.js';
 import { TransactionRunner } from './transaction-runner.js';
@@ -180,13 +181,16 @@ export class Engine {
 
   #createBackend(): TaskBackend {
     const { store, broker, clock, flowReader } = this.options;
-    const { controls } = this;
+    const { controls, schedules, transactions } = this;
     const fleet = new FleetReader(store, broker, clock, flowReader);
     const values = new KeyValueTable(this.transactions, store, clock);
     const push = (specs: readonly PushSpec[], listener: PushListener): void => {
       if (this.#openingFeeds) void this.#openingFeeds.then(() => this.#pushWriter.push(specs, listener));
       else this.#pushWriter.push(specs, listener);
     };
+    const pushAll: Backend['push'] = (specs) =>
+      new Promise((resolve, refused) => push(specs, { stored: () => resolve(), refused }));
+    const schedulePusher = new SchedulePusher({ schedules, transactions, store, push: pushAll });
     // Without a worker, no process may be handling due times. So a call that reads or waits also polls for due work.
     // Otherwise a task whose delay is over could stay `scheduled`, and an expired task might never fail.
     const withDuePoll = <T>(answer: T): T => {
@@ -194,7 +198,7 @@ export class Engine {
       return answer;
     };
     return {
-      push: (specs) => new Promise((resolve, refused) => push(specs, { stored: () => resolve(), refused })),
+      push: pushAll,
       run: (spec, options) => withDuePoll(this.#waiters.waitForPush(spec, options, push)),
       wait: (id, options) => withDuePoll(this.#waiters.wait(id, options)),
       get: (id) => withDuePoll(this.#records.get(id)),
@@ -209,6 +213,8 @@ export class Engine {
       schedule: (spec) => this.schedules.declare(spec),
       unschedule: (name) => this.schedules.remove(name),
       schedules: (names) => withDuePoll(this.schedules.list(names)),
+      runSchedule: (name, id) => schedulePusher.runNow(name, id),
+      backfill: (name, range) => schedulePusher.backfill(name, range),
       restoreSchedule: (lost) => this.schedules.restore(lost),
       epoch: () => readEpoch(this.transactions),
       getValue: (address) => values.get(address),

@@ -48,12 +48,13 @@ let lastOrder = 0;
 
 /** Builds the record for a push. Its state is `queued` until `enqueue` decides otherwise. */
 export function newRecordOf(
-  { id, type, inputJson, settings, parent }: PushSpec,
+  { id, type, inputJson, settings, parent, scheduledAt }: PushSpec,
   now: number,
 ): Draft<StoredTask> {
   lastOrder = Math.max(lastOrder + 1, now * 1000);
   const task = newTask(id, type, lastOrder, now);
   if (parent !== undefined) task.parent = parent;
+  if (scheduledAt !== undefined) task.scheduledAt = scheduledAt;
   if (inputJson.length > SMALL_INPUT_LENGTH) task.inputLength = inputJson.length;
   if (!settings) return task;
   const { delay, at, expiresIn, priority, key, retry, timeout, metadata } = settings;

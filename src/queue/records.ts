@@ -35,6 +35,7 @@ export function toRawRecord(task: StoredTask, inputJson: JsonText = '', outputJs
     parent: task.parent,
     children: task.children?.slice() ?? [],
     createdAt: task.createdAt,
+    scheduledAt: task.scheduledAt,
     runAt: task.state === 'scheduled' ? task.runAt : undefined,
     startedAt: task.run?.startedAt ?? task.history?.at(-1)?.startedAt,
     action: task.action,

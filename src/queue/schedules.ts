@@ -1,15 +1,16 @@
-import type { PushSpec } from '../model/backend.js';
+import { optional } from '../model/checks.js';
 import { MillraceError } from '../model/errors.js';
 import { systemTaskError } from '../model/failure.js';
+import { isFinal } from '../model/record.js';
 import type { RawSchedule, ScheduleSpec } from '../model/schedule.js';
 import type { EntryAddress, TaskStore } from '../store/store.js';
 import { TABLES } from '../store/tables.js';
 import { copyOf } from '../store/task-copy.js';
 import { compareText } from '../util/collections.js';
 import { didYouMean } from '../util/suggest.js';
-import { cronOf } from './cron.js';
 import type { Admission } from './flow-hooks.js';
 import { create, finish } from './lifecycle.js';
+import { originOf, pushOfTick, tickAfter, type StoredSchedule } from './ticks.js';
 import type { TransactionRunner } from './transaction-runner.js';
 import type { Transaction } from './transaction.js';
 
@@ -38,23 +39,22 @@ export class Schedules {
   async declare(spec: ScheduleSpec): Promise<RawSchedule> {
     const declared = await this.#change(spec.name, async (tx, old) => {
       // Refuse the schedule at once if its pushes would be refused, for example for an unknown version of a flow.
-      const run = (await tx.flows.admit(tx, [nextPushOf(spec)]))(nextPushOf(spec));
+      const push = pushOfTick(spec, tx.now);
+      const run = (await tx.flows.admit(tx, [push]))(push);
       if (run instanceof MillraceError) return run;
       const sameTiming =
         old && old.cron === spec.cron && old.every === spec.every && old.timezone === spec.timezone;
-      const nextRunAt = sameTiming ? old.nextRunAt : tickAfter(spec, tx.now, tx.now);
-      const { paused = false, lastRunAt, lastTaskId } = old ?? {};
+      const nextTick = sameTiming ? (old.nextRunAt ?? old.pausedTick) : tickAfter(spec, tx.now, tx.now);
+      const { paused = false, lastRunAt, lastTaskId, skippedTicks, lastSkippedAt } = old ?? {};
       tx.grows = !old;
-      return writeSchedule(tx, {
-        ...spec,
-        paused,
-        nextRunAt: paused ? undefined : nextRunAt,
-        lastRunAt,
-        lastTaskId,
-      });
+      return writeSchedule(
+        tx,
+        { ...spec, paused, lastRunAt, lastTaskId, skippedTicks, lastSkippedAt },
+        nextTick,
+      );
     });
     if (declared instanceof MillraceError) throw declared;
-    return declared;
+    return toRawSchedule(declared);
   }
 
   /** Stores a schedule again after the store has lost its data, unless one of that name has been declared since. */
@@ -62,8 +62,8 @@ export class Schedules {
     await this.#change(lost.name, (tx, old) => {
       if (old) return;
       const isAhead = (lost.nextRunAt ?? 0) > tx.now;
-      const nextRunAt = isAhead ? lost.nextRunAt : tickAfter(lost, lost.nextRunAt ?? tx.now, tx.now);
-      writeSchedule(tx, { ...lost, nextRunAt: lost.paused ? undefined : nextRunAt });
+      const nextTick = isAhead ? lost.nextRunAt : tickAfter(lost, lost.nextRunAt ?? tx.now, tx.now);
+      writeSchedule(tx, lost, nextTick);
     });
   }
 
@@ -77,18 +77,9 @@ export class Schedules {
   async setPaused(name: string, paused: boolean): Promise<void> {
     const found = await this.#change(name, (tx, old) => {
       if (!old || old.paused === paused) return old;
-      return writeSchedule(tx, {
-        ...old,
-        paused,
-        nextRunAt: paused ? undefined : tickAfter(old, tx.now, tx.now),
-      });
+      return writeSchedule(tx, { ...old, paused }, tickAfter(old, originOf(old) ?? tx.now, tx.now));
     });
-    if (found) return;
-    const names = (await this.list()).map((schedule) => schedule.name);
-    throw new MillraceError(
-      'NOT_FOUND',
-      `No schedule is named ${JSON.stringify(name)}.${didYouMean(name, names)}`,
-    );
+    if (!found) throw await this.#notFoundError(name);
   }
 
   async list(names?: readonly string[]): Promise<RawSchedule[]> {
@@ -98,7 +89,14 @@ export class Schedules {
     return entries
       .filter((entry) => entry !== undefined)
       .sort((a, b) => compareText(a.key, b.key))
-      .map(({ value }) => JSON.parse(value) as RawSchedule);
+      .map(({ value }) => toRawSchedule(JSON.parse(value) as StoredSchedule));
+  }
+
+  /** Reads one schedule, or rejects with `NOT_FOUND`. */
+  async find(name: string): Promise<StoredSchedule> {
+    const found = await this.#change(name, (_, schedule) => schedule);
+    if (!found) throw await this.#notFoundError(name);
+    return found;
   }
 
   /** Handles the schedules that the timekeeper has found due. Another process may have handled some of them already. */
@@ -107,18 +105,27 @@ export class Schedules {
       await tx.loadEntries(addresses);
       const due = addresses
         .map((address) => readSchedule(tx, address))
-        .filter((schedule): schedule is RawSchedule => (schedule?.nextRunAt ?? Infinity) <= tx.now);
+        .filter((schedule): schedule is StoredSchedule => (schedule?.nextRunAt ?? Infinity) <= tx.now);
+      const pushes = due.map((schedule) => pushOfTick(schedule, schedule.nextRunAt!));
       const [admission] = await Promise.all([
-        tx.flows.admit(tx, due.map(nextPushOf)),
-        tx.load(due.map((each) => nextPushOf(each).id)),
+        tx.flows.admit(tx, pushes),
+        tx.load([...pushes.map(({ id }) => id), ...due.map(taskToFinishFirst)]),
       ]);
       for (const schedule of due) applyTick(tx, schedule, admission);
     });
   }
 
+  async #notFoundError(name: string): Promise<MillraceError> {
+    const names = (await this.list()).map((schedule) => schedule.name);
+    return new MillraceError(
+      'NOT_FOUND',
+      `No schedule is named ${JSON.stringify(name)}.${didYouMean(name, names)}`,
+    );
+  }
+
   #change<T>(
     name: string,
-    work: (tx: Transaction, old: RawSchedule | undefined) => T | Promise<T>,
+    work: (tx: Transaction, old: StoredSchedule | undefined) => T | Promise<T>,
   ): Promise<T> {
     return this.#transactions.run(async (tx) => {
       await tx.loadEntries([addressOf(name)]);
@@ -127,48 +134,49 @@ export class Schedules {
   }
 }
 
-function readSchedule(tx: Transaction, address: EntryAddress): RawSchedule | undefined {
+function readSchedule(tx: Transaction, address: EntryAddress): StoredSchedule | undefined {
   const { value } = tx.entry(address);
-  return value === undefined ? undefined : (JSON.parse(value) as RawSchedule);
+  return value === undefined ? undefined : (JSON.parse(value) as StoredSchedule);
 }
 
-function writeSchedule(tx: Transaction, schedule: RawSchedule): RawSchedule {
-  tx.setEntry(addressOf(schedule.name), JSON.stringify(schedule), schedule.nextRunAt);
+/** Writes a schedule, which is due at `nextTick` unless it is paused. */
+function writeSchedule(
+  tx: Transaction,
+  schedule: StoredSchedule,
+  nextTick: number | undefined,
+): StoredSchedule {
+  const [nextRunAt, pausedTick] = schedule.paused ? [undefined, nextTick] : [nextTick, undefined];
+  const written = { ...schedule, nextRunAt, pausedTick };
+  tx.setEntry(addressOf(schedule.name), JSON.stringify(written), nextRunAt);
+  return written;
+}
+
+function toRawSchedule({ pausedTick, ...schedule }: StoredSchedule): RawSchedule {
   return schedule;
 }
 
-/** Returns the push for a schedule's next tick. Its id names the tick, so one tick cannot create two tasks. */
-function nextPushOf({
-  name,
-  nextRunAt = 0,
-  type,
-  inputJson,
-  options,
-}: ScheduleSpec & { nextRunAt?: number }): PushSpec {
-  return { id: `${name}@${new Date(nextRunAt).toISOString()}`, type, inputJson, settings: options };
+/** Returns the id of the task that must have ended for the schedule's next tick to count, if there is such a task. */
+function taskToFinishFirst({ overlap, lastTaskId }: StoredSchedule): string | undefined {
+  return overlap === 'skip' ? lastTaskId : undefined;
 }
 
-/** Pushes the task of a due tick, and moves the schedule to its first tick in the future. */
-function applyTick(tx: Transaction, schedule: RawSchedule, admission: Admission): void {
+/** Pushes the task of a due tick, unless the tick is dropped, and moves the schedule to its first tick in the future. */
+function applyTick(tx: Transaction, schedule: StoredSchedule, admission: Admission): void {
   const tick = schedule.nextRunAt!;
-  const next = { ...schedule, nextRunAt: tickAfter(schedule, tick, tx.now) };
-  if (schedule.missed === 'skip' && tx.now - tick > MISSED_AFTER_MS) {
-    writeSchedule(tx, next);
-    return;
-  }
-  const spec = nextPushOf(schedule);
-  writeSchedule(tx, { ...next, lastRunAt: tick, lastTaskId: spec.id });
-  if (tx.get(spec.id)) return;
+  const moveOn = (fields?: Partial<StoredSchedule>): void =>
+    void writeSchedule(tx, { ...schedule, ...fields }, tickAfter(schedule, tick, tx.now));
+  if (schedule.missed === 'skip' && tx.now - tick > MISSED_AFTER_MS) return moveOn();
+  const spec = pushOfTick(schedule, tick);
+  const pushed = { lastRunAt: tick, lastTaskId: spec.id };
+  if (tx.get(spec.id)) return moveOn(pushed);
+  const earlier = optional(taskToFinishFirst(schedule), (id) => tx.get(id));
+  if (earlier && !isFinal(earlier.state))
+    return moveOn({ skippedTicks: (schedule.skippedTicks ?? 0) + 1, lastSkippedAt: tick });
+  moveOn(pushed);
   const run = admission(spec);
   if (!(run instanceof MillraceError)) return create(tx, spec, { run });
   // The flow has changed since the schedule was declared, and refuses the push. The error is stored as a failed task,
   // because that is where the schedule's owner will look.
   create(tx, { ...spec, settings: undefined });
   finish(tx, copyOf(tx.get(spec.id)!), 'failed', systemTaskError(run.code, run.message));
-}
-
-/** Returns the first tick after `now`. An interval is counted from `origin`, so that it does not drift. */
-function tickAfter({ cron, every, timezone }: ScheduleSpec, origin: number, now: number): number {
-  if (every === undefined) return cronOf(cron!, timezone).after(now);
-  return origin + (Math.floor((now - origin) / every) + 1) * every;
 }

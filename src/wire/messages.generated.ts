@@ -15,16 +15,20 @@ export interface QueueService {
   ListWorkers: { request: ListWorkersRequest; response: ListWorkersResponse; streams: false };
   Cancel: { request: CancelRequest; response: CancelResponse; streams: false };
   Retry: { request: RetryRequest; response: RetryResponse; streams: false };
+  RetryFrom: { request: RetryFromRequest; response: RetryFromResponse; streams: false };
   Delete: { request: DeleteRequest; response: DeleteResponse; streams: false };
   SetPaused: { request: SetPausedRequest; response: SetPausedResponse; streams: false };
   SetSchedule: { request: SetScheduleRequest; response: SetScheduleResponse; streams: false };
   DeleteSchedule: { request: DeleteScheduleRequest; response: DeleteScheduleResponse; streams: false };
   ListSchedules: { request: ListSchedulesRequest; response: ListSchedulesResponse; streams: false };
+  RunSchedule: { request: RunScheduleRequest; response: RunScheduleResponse; streams: false };
+  BackfillSchedule: { request: BackfillScheduleRequest; response: BackfillScheduleResponse; streams: false };
   RestoreSchedule: { request: RestoreScheduleRequest; response: RestoreScheduleResponse; streams: false };
   GetEpoch: { request: GetEpochRequest; response: GetEpochResponse; streams: false };
   Publish: { request: PublishRequest; response: PublishResponse; streams: false };
   ListFlows: { request: ListFlowsRequest; response: ListFlowsResponse; streams: false };
   Signal: { request: SignalRequest; response: SignalResponse; streams: false };
+  SignalOnce: { request: SignalOnceRequest; response: SignalOnceResponse; streams: false };
   GetTrail: { request: GetTrailRequest; response: GetTrailResponse; streams: false };
   GetValue: { request: GetValueRequest; response: GetValueResponse; streams: false };
   SetValue: { request: SetValueRequest; response: SetValueResponse; streams: false };
@@ -57,6 +61,7 @@ export interface Task {
   paused?: boolean;
   nodesJson: string;
   stepsJson: string;
+  scheduledAt?: number;
 }
 
 export interface TaskError {
@@ -303,6 +308,15 @@ export interface RetryResponse {
   count: number;
 }
 
+export interface RetryFromRequest {
+  id: string;
+  node: string;
+}
+
+export interface RetryFromResponse {
+  count: number;
+}
+
 export interface DeleteRequest {
   id?: string;
   type?: string;
@@ -332,6 +346,7 @@ export interface SetScheduleRequest {
   type: string;
   inputJson: string;
   options?: PushOptions | null;
+  overlap?: string;
 }
 
 export interface Schedule {
@@ -340,6 +355,8 @@ export interface Schedule {
   nextRunAt?: number;
   lastRunAt?: number;
   lastTaskId?: string;
+  skippedTicks?: number;
+  lastSkippedAt?: number;
 }
 
 export interface SetScheduleResponse {
@@ -360,6 +377,26 @@ export interface ListSchedulesRequest {
 
 export interface ListSchedulesResponse {
   schedules: Schedule[];
+}
+
+export interface RunScheduleRequest {
+  name: string;
+  id: string;
+}
+
+export interface RunScheduleResponse {
+  id: string;
+}
+
+export interface BackfillScheduleRequest {
+  name: string;
+  from: string;
+  to?: string;
+}
+
+export interface BackfillScheduleResponse {
+  ids: string[];
+  pushed: number;
 }
 
 export interface RestoreScheduleRequest {
@@ -412,6 +449,16 @@ export interface SignalRequest {
 }
 
 export interface SignalResponse {
+}
+
+export interface SignalOnceRequest {
+  id: string;
+  name: string;
+  valueJson: string;
+  signalId: string;
+}
+
+export interface SignalOnceResponse {
 }
 
 export interface Visit {
@@ -524,6 +571,7 @@ export interface LeasedTask {
   redeliveries: number;
   metadata: { key: string; value: string }[];
   timeoutMs?: number;
+  scheduledAt?: number;
 }
 
 export interface RenewRequest {

@@ -33,5 +33,8 @@ export const TRAILERS = {
   leaving: 'millrace-leaving',
 } as const;
 
+/** The name of the cause of an error that says that the gateway does not have the method. */
+export const UNKNOWN_CALL = 'UnknownCall';
+
 /** The value of the `leaving` trailer. An `unstarted` call had no effect, and an `interrupted` one may have had one. */
 export type CallProgressAtShutdown = 'unstarted' | 'interrupted';

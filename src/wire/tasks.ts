@@ -116,6 +116,7 @@ export function fromTask(task: wire.Task): RawRecord {
     parent: task.parent,
     children: task.children,
     createdAt: task.createdAt,
+    scheduledAt: task.scheduledAt,
     runAt: task.runAt,
     startedAt: task.startedAt,
     finishedAt: task.finishedAt,

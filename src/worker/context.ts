@@ -21,7 +21,10 @@ import { planRun, planSleep, planStep, planWaitFor, type PlannedStep } from './s
 import { refusal, StepCaller } from './steps/step-caller.js';
 
 /** The fields of a task's record that a context needs. They can be sent to a thread. */
-export type ContextIdentity = Pick<StoredTask, 'id' | 'type' | 'attempts' | 'order' | 'metadata'>;
+export type ContextIdentity = Pick<
+  StoredTask,
+  'id' | 'type' | 'attempts' | 'order' | 'metadata' | 'scheduledAt'
+>;
 
 /**
  * What a context's methods act on. On the main thread this is the task's `Execution`. On a pool thread it is a proxy
@@ -69,6 +72,7 @@ export class HandlerContext implements TaskContext {
   readonly type: string;
   readonly attempt: number;
   readonly metadata: Metadata;
+  readonly scheduledAt: number | undefined;
   input: unknown;
   readonly #order: number;
   readonly #host: ContextHost;
@@ -87,6 +91,7 @@ export class HandlerContext implements TaskContext {
     this.type = task.type;
     this.attempt = task.attempts;
     this.metadata = task.metadata ? { ...task.metadata } : NO_METADATA;
+    this.scheduledAt = task.scheduledAt;
     this.input = input;
     this.#order = task.order;
     this.#host = host;
@@ -112,8 +117,8 @@ export class HandlerContext implements TaskContext {
   }
 
   static identityOf(context: HandlerContext): ContextIdentity {
-    const { id, type, attempt, metadata } = context;
-    return { id, type, attempts: attempt, metadata, order: context.#order };
+    const { id, type, attempt, metadata, scheduledAt } = context;
+    return { id, type, attempts: attempt, metadata, scheduledAt, order: context.#order };
   }
 
   get signal(): AbortSignal {

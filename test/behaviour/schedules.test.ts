@@ -1,8 +1,117 @@
+import { task } from 'millrace';
 import { expect, test } from 'vitest';
 import { inEveryMode } from '../support/modes.js';
 import { double, echo, refusal } from '../support/tasks.js';
 
+const tickOf = task({ name: 'tickOf', run: (_: unknown, ctx) => ctx.scheduledAt });
+const untilSignal = task({ name: 'untilSignal', run: (_: unknown, ctx) => ctx.waitFor('end') });
+const timesOf = (handles: { id: string }[]) => handles.map(({ id }) => id.split('@')[1].slice(0, 16));
+
 inEveryMode((open) => {
+  test('tells a task its tick, and a task that was pushed by hand none', async () => {
+    const { queue } = await open({ tasks: [tickOf] });
+    const { nextRunAt } = await queue.schedule('s', { every: 50, task: tickOf });
+    const id = `s@${new Date(nextRunAt!).toISOString()}`;
+    await expect.poll(() => queue.get(id)).toMatchObject({ scheduledAt: nextRunAt, output: nextRunAt });
+    expect(await queue.run(tickOf, undefined, { id: 'plain' })).toBeUndefined();
+    expect(await queue.get('plain')).not.toHaveProperty('scheduledAt');
+  });
+
+  test.each(['untilSignal', 'waits'])(
+    'drops and counts the ticks while the last %s is unfinished',
+    async (type) => {
+      const { queue, worker, addWorker } = await open({ tasks: [untilSignal] });
+      await queue.publish({ name: 'waits', nodes: { park: { wait: 'end' } } });
+      const declared = { every: 20, overlap: 'skip', task: type } as const;
+      await Promise.all([queue, worker, await addWorker()].map((each) => each.schedule('s', declared)));
+      const read = async () => (await queue.schedules())[0];
+      await expect.poll(async () => (await read()).skippedTicks).toBeGreaterThanOrEqual(5);
+      const before = await queue.schedule('s', declared);
+      expect(before.skippedTicks).toBeGreaterThanOrEqual(5);
+      expect(before.lastSkippedAt).toBeGreaterThan(before.lastRunAt!);
+      expect((await queue.list()).items.map(({ id }) => id)).toEqual([before.lastTaskId]);
+
+      await queue.signal(before.lastTaskId!, 'end');
+      await expect.poll(async () => (await read()).lastTaskId).not.toBe(before.lastTaskId);
+      const { lastTaskId } = await read();
+      const byHand = await queue.runSchedule('s');
+      await queue.pause({ schedule: 's' });
+      await queue.signal(byHand.id, 'end');
+      expect((await queue.list()).items).toHaveLength(3);
+      await queue.signal(lastTaskId!, 'end');
+      await byHand.result();
+      expect((await queue.get(byHand.id))!.startedAt).toBeGreaterThanOrEqual(
+        (await queue.get(lastTaskId!))!.finishedAt!,
+      );
+    },
+  );
+
+  test('runs a paused schedule now, and leaves the schedule as it is', async () => {
+    const { queue } = await open({ tasks: [tickOf] });
+    await queue.schedule('yearly', { cron: '0 0 1 1 *', task: tickOf, options: { priority: 2 } });
+    await queue.pause({ schedule: 'yearly' });
+    const before = await queue.schedules();
+    const handle = await queue.runSchedule<number>('yearly');
+    const scheduledAt = await handle.result();
+    expect(scheduledAt).toBeTypeOf('number');
+    expect(await queue.get(handle.id)).toMatchObject({ priority: 2, scheduledAt });
+    expect(await queue.schedules()).toEqual(before);
+    expect((await refusal(queue.runSchedule('yealy'))).message).toContain('Did you mean "yearly"?');
+  });
+
+  test("backfills in the schedule's time zone, and pushes no tick twice", async () => {
+    const { queue } = await open({ tasks: [tickOf] });
+    const nightly = { cron: '30 0,2 * * *', timezone: 'Europe/Paris', task: tickOf };
+    await queue.schedule('s', nightly);
+    const first = await queue.backfill('s', { from: '2024-03-31', to: '2024-04-01' });
+    expect(timesOf(first)).toEqual([
+      '2024-03-30T23:30',
+      '2024-03-31T01:30',
+      '2024-03-31T22:30',
+      '2024-04-01T00:30',
+    ]);
+    expect(await first[0].result()).toBe(Date.parse('2024-03-30T23:30Z'));
+
+    await queue.schedule('s', { ...nightly, input: 'changed' });
+    const second = await queue.backfill('s', { from: new Date('2024-04-01T00:30Z'), to: '2024-04-02T00:30' });
+    expect(timesOf(second)).toEqual(['2024-04-01T00:30', '2024-04-01T22:30']);
+    expect((await queue.list()).items.map(({ input }) => input)).toEqual([
+      'changed',
+      ...first.map(() => undefined),
+    ]);
+  });
+
+  test('backfills an interval on its own ticks, also across a pause, in several commits', async () => {
+    const { queue } = await open();
+    const { nextRunAt } = await queue.schedule('s', { every: '1h', task: 'later' });
+    const range = { from: nextRunAt! - 2500 * 3_600_000, to: '9000-01-01' };
+    await queue.pause({ schedule: 's' });
+    const [ticks] = await Promise.all([queue.backfill('s', range), queue.backfill('s', range)]);
+    await queue.resume({ schedule: 's' });
+    expect((await queue.schedules())[0].nextRunAt).toBe(nextRunAt);
+    await queue.backfill('s', range);
+    expect([ticks.length, (await queue.stats()).queued]).toEqual([2500, 2500]);
+    expect((await queue.get(ticks[0].id))!.scheduledAt).toBe(range.from);
+  });
+
+  test('refuses a wrong backfill and pushes nothing', async () => {
+    const { queue } = await open();
+    await queue.schedule('s', { every: '1h', task: 'later' });
+    const cases: [any, string, string][] = [
+      [{}, 'INVALID_INPUT', 'range.from'],
+      [{ from: '2024-02-30' }, 'INVALID_INPUT', 'range.from'],
+      [{ from: '9000-01-01', to: '9000-01-02' }, 'INVALID_INPUT', 'range.from'],
+      [{ from: '2024-02-02', to: '2024-02-01' }, 'INVALID_INPUT', 'range.from'],
+      [{ from: '2024-02-02', to: 'today' }, 'INVALID_INPUT', 'range.to'],
+      [{ from: '2024-02-02', until: 0 }, 'INVALID_INPUT', 'range.until'],
+      [{ from: 0 }, 'TOO_LARGE', 'range'],
+    ];
+    for (const [range, code, path] of cases)
+      expect(await refusal(queue.backfill('s', range))).toMatchObject({ code, path });
+    expect((await refusal(queue.backfill('other', { from: 0 }))).code).toBe('NOT_FOUND');
+    expect((await queue.stats()).queued).toBe(0);
+  });
+
   test('pushes one task for each tick, however many processes declare the schedule', async () => {
     const { queue, worker, addWorker } = await open({ tasks: [double] });
     const declared = { every: 100, task: double, input: 21, options: { priority: 3 } };
@@ -66,6 +175,7 @@ inEveryMode((open) => {
       [{ cron: '* * * * *', timeZone: 'UTC' }, 'schedule.timeZone'],
       [{ every: 'daily' }, 'schedule.every'],
       [{ every: '1h', cron: '* * * * *' }, 'schedule'],
+      [{ every: '1h', overlap: 'never' }, 'schedule.overlap'],
       [{ every: '1h', input: 1n }, 'schedule.input'],
     ];
     for (const [schedule, path] of cases) {

@@ -68,7 +68,7 @@ test('a live client of a gateway warns, and declares its flows and schedules aga
   const { address } = await openGateway(served);
   const [client, gone] = [openClient(address), openClient(address)];
   await client.publish(twice);
-  await client.schedule('daily', { every: '1d', task: 'twice', input: 1 });
+  await client.schedule('daily', { every: '1d', task: 'twice', input: 1, overlap: 'skip' });
   await client.schedule('paused', { every: '1d', task: 'double', input: 2 });
   await client.pause({ schedule: 'paused' });
   await gone.schedule('gone', { every: '1d', task: 'double', input: 3 });

@@ -183,6 +183,25 @@ describe.each(['local', 'redis'])('%s', (mode) => {
     expect((await queue.flows()).map(({ name }) => name)).toEqual(['inner']);
   });
 
+  test('a backfill, and a signal with an id', async () => {
+    const { ok, api, queue } = await openApi(backendOptions());
+    await queue.publish({ name: 'waits', nodes: { park: { wait: 'go' } } });
+    await ok('PUT /schedules/s', { type: 'waits', cron: '0 3 1 1 *', overlap: 'skip' });
+    const id = 's@2024-01-01T03:00:00.000Z';
+    for (const pushed of [1, 0]) {
+      expect(await ok('POST /schedules/s/backfill', { from: '2024-01-01', to: '2024-12-31' })).toEqual({
+        ids: [id],
+        pushed,
+      });
+      await ok(`POST /tasks/${id}/signal`, { name: 'go', id: 'once' });
+    }
+    expect(await ok(`GET /tasks/${id}`)).toMatchObject({
+      state: 'succeeded',
+      scheduledAt: Date.parse(id.slice(2)),
+    });
+    expect((await api(`POST /tasks/${id}/signal`, { name: 'go', id: 'new' })).status).toBe(409);
+  });
+
   test('schedules and shared values', async () => {
     const { ok, api, queue } = await openApi({ ...backendOptions(), tasks: [double] });
     const { nextRunAt } = await ok('PUT /schedules/a%2Fb', {

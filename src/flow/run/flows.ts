@@ -2,25 +2,18 @@ import type { PushSpec, TrailQuery } from '../../model/backend.js';
 import { MillraceError } from '../../model/errors.js';
 import type { FlowInfo, FlowSource, Publication, Visit } from '../../model/flow-data.js';
 import type { FlowCheck, FlowGraphs } from '../../model/flow-graph.js';
-import { decodeJson, type JsonText } from '../../model/json.js';
-import { MAX_KEPT_SIGNALS } from '../../model/limits.js';
-import { isFinal, type Page } from '../../model/record.js';
+import type { Page } from '../../model/record.js';
 import type { Engine } from '../../queue/engine.js';
-import { inboxAmong } from '../../queue/journal/entries.js';
-import { signalTask } from '../../queue/journal/inbox.js';
 import { convertToRun } from '../../queue/lifecycle.js';
-import type { Transaction } from '../../queue/transaction.js';
 import type { StoredTask } from '../../store/store.js';
 import { graphsOf } from '../check/plan-graph.js';
-import type { Mailbox } from '../machine/mailbox.js';
-import { cellKeys } from '../machine/state.js';
 import type { Plan } from '../parse/plan.js';
 import { admit } from './admission.js';
 import { listingAddress, type FlowCatalog, type FlowListing } from './catalog.js';
-import type { DriverEvent } from './deferred-events.js';
 import { DeferredRuns } from './deferred-runs.js';
 import type { FlowParts } from './parts.js';
 import { check, publish, runDraft, type PublisherParts } from './publisher.js';
+import { checkNotEnded, forwardSignals, sendSignal, type Signal } from './signals.js';
 
 /**
  * Serves the calls that concern flows and runs: publishing, checking, pausing, signalling and inspecting them.
@@ -105,16 +98,15 @@ export class Flows {
 
   setRunPaused(id: string, paused: boolean): Promise<void> {
     const event = { kind: paused ? 'pause' : 'resume' } as const;
-    return this.#engine.controls.changeOne(id, (tx, task) => this.#sendToRun(tx, asRun(task), event));
+    return this.#engine.controls.changeOne(id, (tx, task) => {
+      checkNotEnded(asRun(task));
+      this.#parts.driver.send(tx, id, event);
+    });
   }
 
   /** Sends a signal to a run, or to a task, whose handler can take it with `ctx.waitFor`. */
-  signal(id: string, name: string, valueJson: JsonText): Promise<void> {
-    return this.#engine.controls.changeOne(id, (tx, task) =>
-      task.run
-        ? this.#sendToRun(tx, task, { kind: 'signal', name, valueJson })
-        : signalTask(tx, task, name, valueJson),
-    );
+  signal(id: string, signal: Signal): Promise<void> {
+    return this.#engine.transactions.run((tx) => sendSignal(tx, this.#parts.driver, id, signal));
   }
 
   trail(id: string, query: TrailQuery): Promise<Page<Visit>> {
@@ -126,26 +118,6 @@ export class Flows {
     this.#parts.views.close();
   }
 
-  /**
-   * Sends an event to a run that has not ended. A run keeps the signals that no node waits for yet, up to a limit. At
-   * that limit it accepts only a signal that a node is waiting for.
-   */
-  async #sendToRun(
-    tx: Transaction,
-    { id, state, run, table }: StoredTask,
-    event: DriverEvent,
-  ): Promise<void> {
-    if (isFinal(state)) throw new MillraceError('CONFLICT', `The run ${id} has ended: it is ${state}.`);
-    const deferredSignals = run!.deferred?.signals ?? 0;
-    if (event.kind === 'signal' && run!.signals + deferredSignals >= MAX_KEPT_SIGNALS) {
-      const [mailbox] = await tx.ownedEntries.read(table!, [cellKeys.mailbox(event.name)]);
-      const isAwaited = (decodeJson(mailbox) as Mailbox | undefined)?.jobs.length;
-      const message = `The run ${id} keeps ${MAX_KEPT_SIGNALS} signals that no node has asked for.`;
-      if (!isAwaited || deferredSignals >= MAX_KEPT_SIGNALS) throw new MillraceError('QUEUE_FULL', message);
-    }
-    this.#parts.driver.send(tx, id, event);
-  }
-
   /** Starts the runs that were pushed before the flow was published, or while it was paused. */
   async #startWaiting(type: string): Promise<void> {
     for (const state of ['scheduled', 'queued'] as const) {
@@ -155,10 +127,9 @@ export class Flows {
           const head = task.run ?? admission({ type });
           if (!head || head instanceof MillraceError) continue;
           // Signals that came before the flow was published are in the task's inbox, and now go to the run.
-          const inbox = task.journal ? inboxAmong(await tx.listEntries(task.table!)) : [];
+          const journal = task.journal ? await tx.listEntries(task.table!) : [];
           convertToRun(tx, task, head);
-          for (const { signal: name, outputJson: valueJson = '' } of inbox)
-            if (name !== undefined) this.#parts.driver.send(tx, task.id, { kind: 'signal', name, valueJson });
+          forwardSignals(tx, this.#parts.driver, task.id, journal);
         }
       });
     }

@@ -72,6 +72,7 @@ function unaryHandlers(service: ClientService): QueueUnaryHandlers {
     ListWorkers: async () => ({ workers: await service.workers() }),
     Cancel: async ({ id }) => ({ cancelled: await service.cancel(id) }),
     Retry: async (target) => ({ count: await service.retry(target) }),
+    RetryFrom: async ({ id, node }) => ({ count: await service.retry({ id }, { from: node }) }),
     Delete: async (target) => ({ count: await service.delete(target) }),
     async SetPaused({ paused, ...target }) {
       await service.setPaused(target, paused);
@@ -82,6 +83,8 @@ function unaryHandlers(service: ClientService): QueueUnaryHandlers {
     ListSchedules: async ({ names }) => ({
       schedules: (await service.schedules(names.length > 0 ? names : undefined)).map(toSchedule),
     }),
+    RunSchedule: async ({ name, id }) => ({ id: await service.runSchedule(name, id || undefined) }),
+    BackfillSchedule: ({ name, from, to }) => service.backfill(name, { from, to }),
     async RestoreSchedule({ schedule }) {
       if (!schedule?.spec) throw invalid('schedule.spec', 'is missing.');
       await service.restoreSchedule(fromSchedule(schedule));
@@ -92,6 +95,10 @@ function unaryHandlers(service: ClientService): QueueUnaryHandlers {
     ListFlows: async ({ name }) => ({ flows: (await service.flows(name)).map(toFlow) }),
     async Signal({ id, name, valueJson }) {
       await service.signal(id, name, valueJson);
+      return {};
+    },
+    async SignalOnce({ id, name, valueJson, signalId }) {
+      await service.signal(id, name, valueJson, signalId);
       return {};
     },
     async GetTrail({ id, limit, cursor }) {

@@ -15,9 +15,10 @@ import type {
   ValueAddress,
   WaitSpec,
 } from '../../model/backend.js';
-import { checkArray, checkInteger, checkName, checkText, optional, show } from '../../model/checks.js';
+import { parseBackfillRange, type BackfillResult } from '../../model/backfill.js';
+import { checkArray, checkInteger, checkName, checkText, optional } from '../../model/checks.js';
 import { parseDuration } from '../../model/duration.js';
-import { ignore, invalid, MillraceError } from '../../model/errors.js';
+import { ignore, invalid } from '../../model/errors.js';
 import type { FlowInfo, FlowSource, Publication, Visit } from '../../model/flow-data.js';
 import type { FlowCheck, FlowGraphs } from '../../model/flow-graph.js';
 import { checkJsonText, decodeJson, type JsonText } from '../../model/json.js';
@@ -154,8 +155,8 @@ export class ClientService {
     return this.#backend.cancel(checkName(id, 'id'));
   }
 
-  async retry(target: unknown): Promise<number> {
-    return this.#backend.retry(parseRetryTarget(target));
+  async retry(target: unknown, options?: unknown): Promise<number> {
+    return this.#backend.retry(parseRetryTarget(target, options));
   }
 
   async delete(target: unknown): Promise<number> {
@@ -171,7 +172,8 @@ export class ClientService {
   }
 
   /** Stores a schedule again, with its times, after the store has lost its data. */
-  async restoreSchedule({ paused, nextRunAt, lastRunAt, lastTaskId, ...spec }: RawSchedule): Promise<void> {
+  async restoreSchedule(lost: RawSchedule): Promise<void> {
+    const { paused, nextRunAt, lastRunAt, lastTaskId, skippedTicks, lastSkippedAt, ...spec } = lost;
     const checkTime = (time: unknown, name: string): number | undefined =>
       optional(time, () => checkInteger(time, `schedule.${name}`, 0, MAX_DATE_MS));
     return this.#backend.restoreSchedule({
@@ -180,6 +182,8 @@ export class ClientService {
       nextRunAt: checkTime(nextRunAt, 'nextRunAt'),
       lastRunAt: checkTime(lastRunAt, 'lastRunAt'),
       lastTaskId: optional(lastTaskId, () => checkName(lastTaskId, 'schedule.lastTaskId')),
+      skippedTicks: optional(skippedTicks, () => checkInteger(skippedTicks, 'schedule.skippedTicks', 0)),
+      lastSkippedAt: checkTime(lastSkippedAt, 'lastSkippedAt'),
     });
   }
 
@@ -196,13 +200,13 @@ export class ClientService {
    * Pushes the task that a schedule's next tick would push, without changing the schedule's times. Resolves with the
    * task's id.
    */
-  async runSchedule(name: unknown): Promise<string> {
-    const schedule = (await this.schedules()).find((each) => each.name === name);
-    if (!schedule) throw new MillraceError('NOT_FOUND', `No schedule is named ${show(name)}.`);
-    const { type, inputJson, options } = schedule;
-    const pushes = await this.checkPushes([{ id: '', type, inputJson, settings: options }]);
-    await pushes.push();
-    return pushes.ids[0]!;
+  async runSchedule(name: unknown, id = this.#newId()): Promise<string> {
+    await this.#backend.runSchedule(checkName(name, 'name'), checkName(id, 'id'));
+    return id;
+  }
+
+  async backfill(name: unknown, range: unknown): Promise<BackfillResult> {
+    return this.#backend.backfill(checkName(name, 'name'), parseBackfillRange(range));
   }
 
   async schedules(names?: readonly string[]): Promise<RawSchedule[]> {
@@ -244,11 +248,12 @@ export class ClientService {
     return this.#queue.engine.activity.read(since);
   }
 
-  async signal(id: unknown, name: unknown, value: unknown): Promise<void> {
+  async signal(id: unknown, name: unknown, value: unknown, signalId?: unknown): Promise<void> {
     return this.#backend.signal(
       checkName(id, 'id'),
       checkName(name, 'name'),
       this.#checkJson(value, 'value'),
+      optional(signalId, () => checkName(signalId, 'options.id')),
     );
   }
 

@@ -88,6 +88,7 @@ export interface LeasedTaskInfo {
   readonly redeliveries: number;
   readonly metadata?: Metadata;
   readonly timeoutMs?: number;
+  readonly scheduledAt?: number;
 }
 
 /**
@@ -261,7 +262,17 @@ function retryAdviceOf(
 }
 
 function toLeasedTaskInfo({ task, inputJson, ticket }: LeasedAttempt): LeasedTaskInfo {
-  const { id, type, attempts: attempt, redeliveries = 0, metadata } = task;
+  const { id, type, attempts: attempt, redeliveries = 0, metadata, scheduledAt } = task;
   const lease = encodeTicket(ticket);
-  return { lease, id, type, inputJson, attempt, redeliveries, metadata, timeoutMs: ticket.timeoutMs };
+  return {
+    lease,
+    id,
+    type,
+    inputJson,
+    attempt,
+    redeliveries,
+    metadata,
+    timeoutMs: ticket.timeoutMs,
+    scheduledAt,
+  };
 }

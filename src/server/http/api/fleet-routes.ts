@@ -17,6 +17,12 @@ const scopeQuery = z.strictObject({
     .describe('The scope of the key. Repeat the parameter for nested scopes.'),
 });
 
+const rangeEnd = z
+  .union([z.number(), z.string()], 'must be epoch milliseconds, or a day or time as text')
+  .describe(
+    "Epoch milliseconds, an ISO time or a day. Text without an offset is in the schedule's time zone.",
+  );
+
 function toScheduleBody({ inputJson, ...rest }: RawSchedule): object {
   return { ...rest, input: rawJson(inputJson) };
 }
@@ -124,6 +130,18 @@ export const FLEET_ROUTES: readonly Route[] = [
     status: 201,
     answer: schemas.Id,
     handle: async ({ service, params }) => ({ id: await service.runSchedule(params.name) }),
+  }),
+  route({
+    name: 'backfillSchedule',
+    method: 'POST',
+    path: '/schedules/{name}/backfill',
+    summary: "Push the tasks of a schedule's past ticks, except those that have one",
+    body: z.strictObject({ from: rangeEnd, to: rangeEnd.optional() }),
+    answer: z.object({
+      ids: z.array(z.string()).describe('The tasks of all ticks in the range, oldest first.'),
+      pushed: z.int().describe('How many of those ticks had no task when the call began.'),
+    }),
+    handle: ({ service, params, body }) => service.backfill(params.name, body),
   }),
   route({
     name: 'getValue',

@@ -71,7 +71,10 @@ export function openApiDocument(routes: readonly Route[]): object {
           schema,
         })),
       ],
-      requestBody: body && { required: true, ...content('application/json', body) },
+      requestBody: body && {
+        required: !body.safeParse(undefined).success,
+        ...content('application/json', body),
+      },
       responses: { [successStatusOf(route)]: success, default: { $ref: '#/components/responses/Problem' } },
     };
   }

@@ -9,7 +9,7 @@ import { z } from 'zod';
 import { ERROR_CODES } from '../../../model/errors.js';
 import { MAX_PAGE_SIZE } from '../../../model/limits.js';
 import { TASK_STATES } from '../../../model/record.js';
-import { MISSED_RULES } from '../../../model/schedule.js';
+import { MISSED_RULES, OVERLAP_RULES } from '../../../model/schedule.js';
 import { STEP_KINDS, STEP_STATES } from '../../../model/steps.js';
 
 /** The schemas that the OpenAPI document lists as components, each with its name there. */
@@ -27,6 +27,9 @@ const time = z.number().describe('Epoch milliseconds.');
 const jsonSchema = z.record(text, z.unknown());
 const state = z.enum(TASK_STATES);
 const nodeState = z.enum([...TASK_STATES, 'skipped']);
+export const scheduledAt = time
+  .optional()
+  .describe('The time of the tick in epoch milliseconds, if a schedule has pushed the task.');
 export const anyValue = z
   .unknown()
   .optional()
@@ -190,6 +193,7 @@ export const Task = named(
     parent: text.optional(),
     children: z.array(text),
     createdAt: time,
+    scheduledAt,
     runAt: time.optional(),
     startedAt: time.optional(),
     finishedAt: time.optional(),
@@ -268,6 +272,10 @@ export const scheduleFields = {
   every: duration.optional(),
   timezone: text.optional(),
   missed: z.enum(MISSED_RULES).optional(),
+  overlap: z
+    .enum(OVERLAP_RULES)
+    .optional()
+    .describe('Whether to skip a tick while the task of the last one is unfinished.'),
   options: taskOptions.optional(),
 };
 export const Schedule = named(
@@ -279,6 +287,8 @@ export const Schedule = named(
     nextRunAt: time.optional(),
     lastRunAt: time.optional(),
     lastTaskId: text.optional(),
+    skippedTicks: count.optional().describe('The number of ticks that overlap has dropped.'),
+    lastSkippedAt: time.optional(),
   }),
 );
 

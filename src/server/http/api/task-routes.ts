@@ -17,6 +17,13 @@ import { EventStreamAnswer, pauseRoutes, route, type RouteCall, type Route } fro
 import * as schemas from './schemas.js';
 
 const MAX_WAIT_MS = 10 * 60_000;
+const retryOptions = z.strictObject({
+  from: z
+    .string()
+    .optional()
+    .describe('For a run: the node that runs again even if it succeeded, with those after it.'),
+});
+
 const waitQuery = z.strictObject({
   wait: z
     .string()
@@ -202,8 +209,13 @@ export const TASK_ROUTES: readonly Route[] = [
     method: 'POST',
     path: '/tasks/{id}/retry',
     summary: 'Retry a task that failed or was cancelled',
+    // A server of release 0.1.0 refuses the query, but ignores the body. The body is read too, since callers may guess it.
+    query: retryOptions,
+    body: z.strictObject(retryOptions.shape).nullish(),
     answer: schemas.Count,
-    handle: async ({ service, params: { id } }) => ({ count: await service.retry({ id }) }),
+    handle: async ({ service, params: { id }, query, body }) => ({
+      count: await service.retry({ id }, { from: query.from ?? body?.from }),
+    }),
   }),
   route({
     name: 'delete',
@@ -219,9 +231,17 @@ export const TASK_ROUTES: readonly Route[] = [
     method: 'POST',
     path: '/tasks/{id}/signal',
     summary: 'Send a signal to a task or a run. It is kept until the handler or a node asks for it',
-    body: z.strictObject({ name: z.string(), value: schemas.anyValue }),
+    body: z.strictObject({
+      name: z.string(),
+      value: schemas.anyValue,
+      id: z
+        .string()
+        .min(1, 'must not be empty')
+        .optional()
+        .describe('Makes the signal count once, however often it is sent.'),
+    }),
     handle: ({ service, params, body, bodyText }) =>
-      service.signal(params.id, body.name, jsonFieldOf(bodyText, 'value') ?? ''),
+      service.signal(params.id, body.name, jsonFieldOf(bodyText, 'value') ?? '', body.id),
   }),
   route({
     name: 'trail',

@@ -55,6 +55,7 @@ const leasedTask = z.object({
   redeliveries: z.int(),
   metadata: z.record(text, text).optional(),
   timeoutMs: z.int().optional(),
+  scheduledAt: schemas.scheduledAt,
 });
 
 const parseOptionalDuration = (given: unknown, path: string): number | undefined =>
