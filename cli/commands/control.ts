@@ -20,6 +20,7 @@ interface TargetFlags extends JsonFlag {
   type?: string;
   state?: string;
   schedule?: string;
+  from?: string;
 }
 
 const LABELS = {
@@ -27,6 +28,7 @@ const LABELS = {
   'target.type': '--type',
   'target.state': '--state',
   'target.schedule': '--schedule',
+  'options.from': '--from',
 };
 
 export function addControlCommands(program: Command): void {
@@ -42,7 +44,15 @@ export function addControlCommands(program: Command): void {
       .description('put failed tasks back in the queue')
       .argument('[id]', 'one failed or cancelled task')
       .option('--type <type>', 'all failed tasks of this type')
-      .addHelpText('after', examples('millrace retry invoice-7', 'millrace retry --type email.send'))
+      .option('--from <node>', 'for a run: run this node again even if it succeeded, and those after it')
+      .addHelpText(
+        'after',
+        examples(
+          'millrace retry invoice-7',
+          'millrace retry trip-7 --from book',
+          'millrace retry --type email.send',
+        ),
+      )
       .action(retry),
     program
       .command('delete')
@@ -68,6 +78,7 @@ export function addControlCommands(program: Command): void {
     .argument('<id>', 'the id that push printed')
     .argument('<name>', 'the name given to ctx.waitFor, or to the wait of a node')
     .argument('[value]', INPUT_HELP)
+    .option('--id <id>', 'your own id for the signal; sending it again changes nothing')
     .addHelpText('after', examples(`millrace signal claim-7 approval '{"ok": true}'`))
     .action(signal);
   addConnectionFlags(signalCommand, 'maxValueBytes');
@@ -98,9 +109,11 @@ async function cancel(id: string, flags: JsonFlag, command: Command): Promise<vo
 
 async function retry(id: string | undefined, flags: TargetFlags, command: Command): Promise<void> {
   checkOneOf(command, 'an id or --type', id, flags.type);
-  const target = await inUserTerms(LABELS, () => parseRetryTarget({ id, type: flags.type }));
+  const target = await inUserTerms(LABELS, () =>
+    parseRetryTarget({ id, type: flags.type }, { from: flags.from }),
+  );
   await withQueue(command, async (backend) => {
-    const count = await backend.retry(target);
+    const count = await inUserTerms(LABELS, () => backend.retry(target));
     if (count === 0) await warnIfUnannounced(backend, flags.type);
     printConfirmation(flags, count, `Put ${counted(count, 'task')} back in the queue.`);
   });
@@ -134,13 +147,14 @@ function signal(
   id: string,
   name: string,
   value: string | undefined,
-  flags: JsonFlag,
+  flags: JsonFlag & { id?: string },
   command: Command,
 ): Promise<void> {
   checkName(id, 'id');
   checkName(name, 'name');
+  if (flags.id !== undefined) checkName(flags.id, '--id');
   return withQueue(command, async (backend, settings) => {
-    await backend.signal(id, name, await readJson(value, 'value', settings.maxValueBytes));
+    await backend.signal(id, name, await readJson(value, 'value', settings.maxValueBytes), flags.id);
     printConfirmation(flags, undefined, `Sent ${name} to ${id}.`);
   });
 }

@@ -81,6 +81,7 @@ export function taskDetails(record: RawRecord): string {
     metadata: Object.entries(record.metadata ?? {}).map(([name, value]) => `${name}=${value}`),
     parent: ifSet(record.parent),
     children: record.children,
+    tick: time(record.scheduledAt),
     created: time(record.createdAt),
     starts: time(record.state === 'scheduled' ? record.runAt : undefined),
     started: time(record.startedAt),

@@ -7,10 +7,12 @@ interface ActionProps extends ButtonHTMLAttributes<HTMLButtonElement> {
   perform(): Promise<unknown>;
   /** Asked first, for what cannot be taken back. */
   confirm?: string;
+  /** The fields that the user fills in below that question. */
+  fields?: ReactNode;
 }
 
 /** A button that changes something. A read-only token gets none. */
-export function Action({ perform, confirm, children, ...button }: ActionProps): ReactNode {
+export function Action({ perform, confirm, fields, children, ...button }: ActionProps): ReactNode {
   const [isBusy, setBusy] = useState(false);
   const dialog = useRef<HTMLDialogElement>(null);
   const question = useId();
@@ -43,15 +45,21 @@ export function Action({ perform, confirm, children, ...button }: ActionProps): 
       </button>
       {confirm && (
         <dialog ref={dialog} aria-labelledby={question}>
-          <p id={question}>{confirm}</p>
-          <div className="actions">
-            <button type="button" onClick={() => dialog.current!.close()}>
-              Go back
-            </button>
-            <button type="button" className="primary" onClick={() => void run()}>
-              {children}
-            </button>
-          </div>
+          <form
+            onSubmit={(event) => {
+              event.preventDefault();
+              void run();
+            }}
+          >
+            <p id={question}>{confirm}</p>
+            {fields}
+            <div className="actions">
+              <button type="button" onClick={() => dialog.current!.close()}>
+                Go back
+              </button>
+              <button className="primary">{children}</button>
+            </div>
+          </form>
         </dialog>
       )}
     </>

@@ -6,8 +6,9 @@ import { go, links } from '../app/address.js';
 import { Action } from '../parts/Action.js';
 import { Heading, Table, type Column } from '../parts/layout.js';
 import { Empty, Loaded } from '../parts/states.js';
-import { span } from '../parts/text.js';
+import { counted, span } from '../parts/text.js';
 import { Time } from '../parts/values.js';
+import { Backfill } from './Backfill.js';
 
 function Switch({ of: { name, paused } }: { of: ScheduleRecord }): ReactNode {
   if (!useCanWrite()) return paused ? 'Off' : 'On';
@@ -51,12 +52,26 @@ const COLUMNS: Column<ScheduleRecord>[] = [
       ),
   },
   {
+    title: 'Skipped',
+    cell: ({ skippedTicks, lastSkippedAt }) =>
+      skippedTicks === undefined ? (
+        <span className="quiet">–</span>
+      ) : (
+        <>
+          {counted(skippedTicks, 'tick')}, last <Time at={lastSkippedAt} />
+        </>
+      ),
+  },
+  {
     title: 'Actions',
     kind: 'actions',
-    cell: ({ name }) => (
-      <Action aria-label={`Run ${name} now`} perform={() => runNow(name)}>
-        Run now
-      </Action>
+    cell: (schedule) => (
+      <>
+        <Action aria-label={`Run ${schedule.name} now`} perform={() => runNow(schedule.name)}>
+          Run now
+        </Action>
+        <Backfill of={schedule} />
+      </>
     ),
   },
 ];

@@ -3,6 +3,7 @@ import { call, path } from '../api/client.js';
 import { isFinal, useTask } from '../api/hooks.js';
 import type { TaskRecord } from '../api/types.js';
 import { go, links } from '../app/address.js';
+import { RetryFrom } from '../flows/RetryFrom.js';
 import { Run, Trail } from '../flows/Run.js';
 import { Action } from '../parts/Action.js';
 import { Card, Heading } from '../parts/layout.js';
@@ -99,8 +100,9 @@ function Details({ task }: { task: TaskRecord }): ReactNode {
 }
 
 function factsOf(task: TaskRecord): Record<string, ReactNode> {
-  const { type, version, parent, runAt, finishedAt } = task;
+  const { type, version, parent, scheduledAt, runAt, finishedAt } = task;
   return {
+    Tick: scheduledAt !== undefined && <Time at={scheduledAt} />,
     Pushed: <Time at={task.createdAt} />,
     Due: runAt !== undefined && <Time at={runAt} />,
     Started: <Time at={task.startedAt} />,
@@ -134,7 +136,8 @@ function Progress({ value }: { value: unknown }): ReactNode {
   );
 }
 
-function Controls({ task: { id, state, version, paused } }: { task: TaskRecord }): ReactNode {
+function Controls({ task }: { task: TaskRecord }): ReactNode {
+  const { id, state, version, paused } = task;
   const post = (verb: string) => (): Promise<unknown> => call('POST', path`/tasks/${id}/${verb}`);
   const noun = version === undefined ? 'task' : 'run';
   if (isFinal(state)) {
@@ -146,6 +149,7 @@ function Controls({ task: { id, state, version, paused } }: { task: TaskRecord }
         >
           Delete
         </Action>
+        {state !== 'succeeded' && <RetryFrom run={task} />}
         {state !== 'succeeded' && (
           <Action className="primary" perform={post('retry')}>
             Retry

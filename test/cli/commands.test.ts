@@ -137,6 +137,25 @@ test('schedules', async () => {
   expect(await queue.schedules()).toEqual([]);
 });
 
+test('a schedule is run and backfilled, and a signal is sent once', async () => {
+  const { queue, call } = await setUp();
+  await stdoutOf(call('schedule', 'add', 'daily', 'echo', '7', '--cron', '0 3 * * *', '--overlap', 'skip'));
+  await queue.backfill('daily', { from: '2024-01-02', to: '2024-01-02' });
+  await queue.publish({ name: 'waits', nodes: { park: { wait: 'go' } } });
+  const run = await queue.push('waits');
+  await queue.signal(run.id, 'go', 1, { id: 'once' });
+  const [id, told] = await Promise.all([
+    stdoutOf(call('schedule', 'run', 'daily')),
+    stdoutOf(call('schedule', 'backfill', 'daily', '--from', '2024-01-01', '--to', '2024-01-03')),
+    stdoutOf(call('signal', run.id, 'go', '--id', 'once')),
+    expectRefusal(call('schedule', 'backfill', 'daily', '--from', 'monday'), 2, '--from must be a day'),
+    expectRefusal(call('retry', '--type', 'echo', '--from', 'a'), 2, '--from goes with the id of one run'),
+  ]);
+  expect(await queue.result(id.trim())).toBe(7);
+  expect(told).toBe('Pushed 2 tasks. The range has 3 ticks, of which 1 had a task already.\n');
+  expect(await queue.schedules()).toMatchObject([{ overlap: 'skip' }]);
+});
+
 test('kv', async () => {
   const { queue, call } = await setUp();
   const scopes = ['--scope', 'a', '--scope', 'b'];

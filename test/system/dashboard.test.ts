@@ -175,6 +175,48 @@ test('schedules are switched and run, and each version of a flow is shown', asyn
   await step(page, 'first').waitFor();
 });
 
+test('a schedule shows its skipped ticks, and is backfilled in its own time zone', async () => {
+  const { open, queue } = await openFleet([greet]);
+  await queue.schedule('daily', {
+    cron: '0 7 * * *',
+    timezone: 'Asia/Tokyo',
+    task: greet,
+    input: { name: 'all' },
+  });
+  await queue.schedule('stuck', { every: 200, overlap: 'skip', task: 'nobody' as string });
+  const { page } = await open('schedules');
+  await sees(page.getByRole('row', { name: 'stuck' }), /\d+ ticks?, last/);
+  await button(page, 'Backfill daily').click();
+  const dialog = page.getByRole('dialog');
+  await dialog.getByLabel('From').fill('2024-01-01T07:00');
+  await dialog.getByLabel('To', { exact: true }).fill('2024-01-03T06:59');
+  await expectAccessible(page);
+  await confirm(page, 'Backfill');
+  await page.getByText('Pushed 2 tasks. The range has 2 ticks.').waitFor();
+  expect(await queue.result('daily@2023-12-31T22:00:00.000Z')).toContain('all x1');
+});
+
+test('a run is retried from a node that had succeeded', async () => {
+  let bookings = 0;
+  const book = task({ name: 'book', run: () => ++bookings });
+  const pay = task({
+    name: 'pay',
+    run: (booking: number) => (booking > 1 ? 'paid' : Promise.reject(new Error('declined'))),
+  });
+  const { open, queue } = await openFleet([book, pay]);
+  await queue.publish({
+    name: 'trip',
+    nodes: { book: { task: 'book' }, pay: { task: 'pay', needs: ['book'], input: '${nodes.book}' } },
+  });
+  await queue.run('trip', null, { id: 'trip' }).catch(() => {});
+  const { page } = await open('tasks/trip');
+  await button(page, 'Retry from a node').click();
+  await page.getByRole('dialog').getByLabel('Node').selectOption('book');
+  await expectAccessible(page);
+  await confirm(page, 'Retry from a node');
+  await sees(card(page, 'Output'), 'paid');
+});
+
 test('markup stays text, and every view can be read in light and in dark', async () => {
   const markup = '<img src=x onerror=alert(1)>';
   const hostile = task({
