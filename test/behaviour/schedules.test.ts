@@ -1,5 +1,6 @@
 import { task } from 'millrace';
 import { expect, test } from 'vitest';
+import { tickOnThread } from '../fixtures/tick-task.js';
 import { inEveryMode } from '../support/modes.js';
 import { double, echo, refusal } from '../support/tasks.js';
 
@@ -45,6 +46,13 @@ inEveryMode((open) => {
       );
     },
   );
+
+  test('tells a task on a thread its tick', async () => {
+    const { queue } = await open({ tasks: [tickOnThread] });
+    await queue.schedule('s', { cron: '0 0 1 1 *', task: tickOnThread });
+    const [handle] = await queue.backfill('s', { from: '2024-01-01', to: '2024-01-01' });
+    expect(await handle.result()).toBe(Date.UTC(2024, 0, 1));
+  });
 
   test('runs a paused schedule now, and leaves the schedule as it is', async () => {
     const { queue } = await open({ tasks: [tickOf] });
