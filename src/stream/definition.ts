@@ -5,6 +5,7 @@ import { checkFunction, checkKeys, checkName, optional, show } from '../model/ch
 import type { Duration } from '../model/duration.js';
 import { invalid } from '../model/errors.js';
 import { checkSchema, type Schema } from '../model/schema.js';
+import type { TimeRole } from './event-time.js';
 
 // This key exists only in types. It lets a port or a definition carry the types of its items and params.
 declare const types: unique symbol;
@@ -140,7 +141,7 @@ export interface NodeSpec<Inputs extends Ports, Outputs extends Ports, Params, G
    * Runs each instance on a worker thread, which loads the node from the module that exports it.
    * Give that module's URL, or `true` if it is the module that calls `node()`.
    */
-  thread?: boolean | string | URL;
+  thread?: boolean | string | { readonly href: string };
   /** Makes one instance, each time the network starts. Keep the instance's state in this function's variables. */
   create(ctx: NodeContext<Outputs, Params>): Awaitable<NodeInstance<NoInfer<Inputs>>>;
 }
@@ -164,7 +165,7 @@ export interface InstanceHooks {
 }
 
 /** What `node()` really returns. Users see the same object as a `NodeDefinition`, which shows only its types. */
-export interface UntypedNodeDefinition {
+export interface UntypedNodeDefinition extends TimeRole {
   readonly name: string;
   readonly inputs: Ports;
   readonly outputs: Ports;
@@ -198,7 +199,9 @@ export function node<
     inputs: checkInputs(spec.inputs ?? {}, 'node.inputs'),
     outputs: checkPorts(spec.outputs ?? {}, 'node.outputs'),
     params: optional(spec.params, (schema) => checkSchema(schema, 'node.params')),
-    threadModule: optional(spec.thread, (thread) => threadModule(thread, node, 'node.thread')),
+    threadModule: optional(spec.thread, (thread) =>
+      threadModule(thread as boolean | string | URL, node, 'node.thread'),
+    ),
     create: checkFunction(spec.create, 'node.create') as UntypedNodeDefinition['create'],
   };
   if (Object.hasOwn(definition.outputs, ERRORS))

@@ -14,7 +14,7 @@ export type {
   StageContext,
 } from './definition.js';
 export type { Input, RequestInput, RequestOutput } from './handles.js';
-export type { Window } from './operators/window.js';
+export type { Window } from './operators/window-shape.js';
 export type { NodeOptions, StageOptions } from './options.js';
 export type { LinkStats, NetworkStats, NodeStats } from './report.js';
 export type { TraceEvent } from './runtime/items.js';

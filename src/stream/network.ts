@@ -3,6 +3,7 @@ import { checkChoice, checkFunction, checkKeys, optional } from '../model/checks
 import { MillraceError } from '../model/errors.js';
 import { systemClock, type Clock } from '../util/clock.js';
 import { GRAPH_FORMATS, type GraphFormat } from '../util/graph-drawing.js';
+import { defaultLogger, type Logger } from '../util/logger.js';
 import { Builder } from './builder.js';
 import { NetworkController } from './controller.js';
 import { addressOf, type Input, type RequestInput, type RequestOutput } from './handles.js';
@@ -22,6 +23,8 @@ export interface NetworkOptions {
   trace?: (event: TraceEvent) => void;
   /** The clock behind the nodes' time and timers. A test can give one that it moves itself. */
   clock?: Clock;
+  /** Gets the warnings, such as the number of late items that were dropped. By default they go to stderr. */
+  logger?: Logger;
 }
 
 /** A node, given by its name, by its handle or by a stream that it emits. */
@@ -32,11 +35,13 @@ export class Network extends Builder {
   readonly #controller: NetworkController;
 
   constructor(options: NetworkOptions) {
-    checkKeys(options, ['buffer', 'cycles', 'trace', 'clock'], 'options');
-    const { clock = systemClock } = options;
+    checkKeys(options, ['buffer', 'cycles', 'trace', 'clock', 'logger'], 'options');
+    const { clock = systemClock, logger = defaultLogger } = options;
     for (const method of ['now', 'after'] as const) checkFunction(clock?.[method], `options.clock.${method}`);
+    checkFunction(logger?.warn, 'options.logger.warn');
     const controller = new NetworkController({
       clock,
+      logger,
       trace: optional(options.trace, (trace) => checkFunction(trace, 'options.trace')),
     });
     super(controller, {

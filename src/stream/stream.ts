@@ -37,7 +37,8 @@ import {
 } from './operators/pacing.js';
 import { callEach, writeTo } from './operators/sinks.js';
 import { through, THROUGH_CONCURRENCY, type ThroughOptions } from './operators/through.js';
-import { window, type Window, type WindowOptions } from './operators/window.js';
+import type { Window } from './operators/window-shape.js';
+import { window, type WindowOptions } from './operators/window.js';
 import {
   NODE_KEYS,
   STAGE_KEYS,
@@ -100,9 +101,20 @@ type Feeds<Inputs, Item> = {
 }[keyof Inputs];
 type PipeResult<Outputs> = Outputs extends { readonly out: Port<infer Item> } ? Stream<Item> : never;
 
+// The next two types describe streams by their shape. In a project without the types of Node or the DOM, the proper
+// names would mean `any`, and `to` would then accept everything, including an input of the wrong type.
+interface NodeWritable {
+  readonly writable: boolean;
+  write(chunk: never): boolean;
+  end(): unknown;
+}
+interface WebWritable<Item> {
+  getWriter(): { write(chunk: Item): Promise<void> };
+}
+
 /** The stream that `window` and `join` return. */
 export interface Windowed<Item, Late> extends Stream<Item> {
-  /** The items that came too late to be used. They are dropped unless this stream is connected. */
+  /** The items that came too late to be used. Unless this stream is connected, they are dropped with a warning. */
   readonly late: Stream<Late>;
 }
 
@@ -263,7 +275,7 @@ export class Stream<out Item> implements AsyncIterable<Item> {
    * false, which is the default for stdout and stderr.
    */
   to(
-    sink: NodeJS.WritableStream | WritableStream<Item>,
+    sink: NodeWritable | WebWritable<Item>,
     options?: StageOptions & { end?: boolean },
   ): NodeHandle<{ in: Port<never> }, Record<never, never>>;
   /** Links this stream to an input of a node that has been added with `add`. */

@@ -15,6 +15,17 @@ inEveryMode((open) => {
     expect(await outputs.collect()).toEqual(range(200).map((n) => n * 8));
   });
 
+  test('a window after it waits for the slowest of the merged sources', async () => {
+    const { queue } = await open({ tasks: [double] });
+    const net = network();
+    const sizes = net
+      .merge([net.from(range(100)), net.from(range(10).map((n) => n * 10))])
+      .through(queue, double, { ordered: false })
+      .window({ span: 20, time: (n) => n })
+      .map(({ items }) => items.length);
+    expect(await sizes.collect()).toEqual(Array(10).fill(11));
+  });
+
   test('it keeps a bounded number in flight, and they outlive an abort', async () => {
     const slow = gated();
     const { queue } = await open({ tasks: [slow.task] });

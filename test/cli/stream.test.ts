@@ -34,6 +34,17 @@ describe('stream run', () => {
     expect(outcome).toEqual({ code: 2, stdout: '[1]\n', stderr: expect.stringContaining(cause) });
   });
 
+  test('says at the end how many late items were dropped', async () => {
+    const file = networkOf(
+      '  w: { window: { span: 10ms, time: "${item}" } }\n  items: { map: "${item.items}" }',
+    );
+    expect(await millrace(['stream', 'run', file], { stdin: '20\n1\n2\n' })).toEqual({
+      code: 0,
+      stdout: '[20]\n',
+      stderr: expect.stringContaining('The node "net/w" dropped 2 late items.'),
+    });
+  });
+
   test('runs tasks here or on a gateway, and nodes from a module', async () => {
     const file = networkOf(
       '  sum: { through: math.add }\n  tally: { use: tally }\n  seen: { map: "${item.seen}" }',

@@ -37,3 +37,11 @@ export const squarer = node({
 /** Makes a node that this module does not export, so that its thread cannot find it. */
 export const hidden = () =>
   node({ name: 'hidden', thread: true, inputs: { in: port() }, create: () => ({ on: { in() {} } }) });
+
+export const echo = node({
+  name: 'echo',
+  thread: true,
+  inputs: { in: port<any>() },
+  outputs: { out: port<any>() },
+  create: ({ emit }) => ({ on: { in: (item) => emit.out(item) } }),
+});

@@ -1,4 +1,6 @@
 // Compile-time tests of stream networks. types.test.ts compiles this file, and nothing runs it.
+import { createWriteStream } from 'node:fs';
+import { PassThrough } from 'node:stream';
 import { createQueue, task } from 'millrace';
 import { createClient } from 'millrace/client';
 import { network, node, port, requestPort, subnetwork, type Stream, type Window } from 'millrace/stream';
@@ -26,6 +28,13 @@ numbers.through(queue, measure);
 words.flatMap((word) => word);
 // @ts-expect-error There is no such route.
 words.route(['a', 'b'], () => 'c');
+
+words.to(process.stdout);
+words.to(createWriteStream('words'), { end: false });
+words.to(new PassThrough() as NodeJS.WritableStream);
+words.to(new WritableStream<string>());
+// @ts-expect-error The web stream takes strings.
+numbers.to(new WritableStream<string>());
 
 const repeat = node({
   name: 'repeat',

@@ -2,6 +2,7 @@
 import type { DefinitionProblem } from '../../expression/problems.js';
 import { ignore, isMillraceError } from '../../model/errors.js';
 import { systemClock } from '../../util/clock.js';
+import { silentLogger } from '../../util/logger.js';
 import { didYouMean } from '../../util/suggest.js';
 import { Builder } from '../builder.js';
 import { findWiringProblems } from '../check.js';
@@ -89,7 +90,7 @@ export function definitionOf(parsed: ParsedNetwork, problems: DefinitionProblem[
  * the checks that any network gets before its start.
  */
 export function checkWiring(parsed: ParsedNetwork, problems: DefinitionProblem[]): void {
-  const controller = new NetworkController({ clock: systemClock });
+  const controller = new NetworkController({ clock: systemClock, logger: silentLogger });
   const net = new Builder(controller, { prefix: '', mayCycle: false, buffer: 1 });
   const { name: prefix, inputs, outputs } = net.add(definitionOf(parsed, problems));
   if (problems.length > 0) return;

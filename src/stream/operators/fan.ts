@@ -9,6 +9,7 @@ import {
   type Port,
   type StageContext,
 } from '../definition.js';
+import { withTimeRole } from '../event-time.js';
 import { andThen, type Operator } from './basic.js';
 
 function portsNamed(names: readonly string[]): Record<string, Port> {
@@ -52,7 +53,7 @@ export function route<Item>(
  */
 export function zip(count: number): NodeDefinition {
   const names = Array.from({ length: count }, (_, index) => String(index));
-  return node({
+  const definition = node({
     name: 'zip',
     inputs: portsNamed(names),
     outputs: { out: port<unknown[]>() },
@@ -78,4 +79,5 @@ export function zip(count: number): NodeDefinition {
       };
     },
   });
+  return withTimeRole({ regroups: true }, definition);
 }

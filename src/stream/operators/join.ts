@@ -7,8 +7,9 @@ import { parseDuration, type Duration } from '../../model/duration.js';
 import { invalid } from '../../model/errors.js';
 import { getOrCreate } from '../../util/collections.js';
 import { node, port, type NodeDefinition } from '../definition.js';
+import { eventTimeOf, withTimeRole } from '../event-time.js';
 import { emitAll } from './basic.js';
-import { identityOf, parseLateness, Timeline, type TimeOf } from './timeline.js';
+import { identityOf, parseWaits, Timeline, type TimeOf } from './timeline.js';
 
 const DEFAULT_LIMIT = 100_000;
 
@@ -21,6 +22,8 @@ export interface JoinOptions<Left, Right> {
   time?: [TimeOf<Left>, TimeOf<Right>];
   /** How far an item's time may lie behind the latest time of its side before the item is late. The default is 0. */
   lateness?: Duration;
+  /** The time of a side stops waiting for one of its inputs that has been quiet for this long. */
+  idle?: Duration;
   /** A side that keeps this many items takes no more until some expire. The default is 100,000. */
   limit?: number;
 }
@@ -44,6 +47,11 @@ class JoinSide {
 
   get size(): number {
     return this.#byTime.length;
+  }
+
+  /** Items that are ahead of the side's slowest input do not count, or they could keep that input's items out. */
+  isFull(limit: number): boolean {
+    return this.size - this.timeline.ahead >= limit;
   }
 
   get earliest(): number {
@@ -79,19 +87,25 @@ function checkPair<Pair extends readonly unknown[]>(pair: Pair, path: string): (
 }
 
 export function join<Left, Right>(options: JoinOptions<Left, Right>): NodeDefinition {
-  checkKeys(options, ['by', 'within', 'time', 'lateness', 'limit'], 'options');
+  checkKeys(options, ['by', 'within', 'time', 'lateness', 'idle', 'limit'], 'options');
   const by = checkPair(options.by, 'options.by');
   const withinMs = parseDuration(options.within, 'options.within');
   const timeOf = optional(options.time, (pair) => checkPair(pair, 'options.time'));
-  const latenessMs = parseLateness(options);
+  const waits = parseWaits(options);
   const limit = checkInteger(options.limit ?? DEFAULT_LIMIT, 'options.limit', 1);
-  return node({
+  const definition = node({
     name: 'join',
     inputs: { left: port(), right: port() },
     outputs: { out: port<[unknown, unknown]>(), late: port({ optional: true }) },
-    create({ emit, now, after }) {
-      const left = new JoinSide(new Timeline(timeOf?.[0], latenessMs, now));
-      const right = new JoinSide(new Timeline(timeOf?.[1], latenessMs, now));
+    create(ctx) {
+      const { emit, now, after } = ctx;
+      const eventTime = eventTimeOf(ctx);
+      const sideAt = (input: string, index: number): JoinSide =>
+        new JoinSide(
+          new Timeline(ctx, input, { timeOf: timeOf?.[index], ...waits, limit, atLimit: 'wait' }, expire),
+        );
+      const left = sideAt('left', 0);
+      const right = sideAt('right', 1);
       const sides = { left, right };
       let hasTimer = false;
 
@@ -100,7 +114,7 @@ export function join<Left, Right>(options: JoinOptions<Left, Right>): NodeDefini
         left.forgetBefore(right.timeline.watermark - withinMs);
         right.forgetBefore(left.timeline.watermark - withinMs);
         // Event time moves only when an item is taken. If both sides are full, neither would ever take one again.
-        if (timeOf && left.size >= limit && right.size >= limit)
+        if (timeOf && left.isFull(limit) && right.isFull(limit))
           throw new Error(
             `Both sides hold ${limit} items that may still find a pair. Raise limit, or shorten within.`,
           );
@@ -122,6 +136,9 @@ export function join<Left, Right>(options: JoinOptions<Left, Right>): NodeDefini
           const partners = other.partnersOf(kept, withinMs);
           own.keep(kept);
           expire();
+          // Pairs are not in time order. Each coming pair has one item that is not late, and one at most `within` earlier.
+          if (eventTime)
+            eventTime.earliestToCome = Math.min(own.timeline.watermark, other.timeline.watermark) - withinMs;
           return emitAll(
             partners.map((partner): [unknown, unknown] => (own === left ? [item, partner] : [partner, item])),
             emit.out,
@@ -129,12 +146,13 @@ export function join<Left, Right>(options: JoinOptions<Left, Right>): NodeDefini
         };
       return {
         on: { left: handlerFor(left, right, by[0]!), right: handlerFor(right, left, by[1]!) },
-        accepts: (input) => sides[input].size < limit,
+        accepts: (input) => !sides[input].isFull(limit),
         ended(input) {
-          sides[input].timeline.end();
+          sides[input].timeline.skipTo(Infinity);
           expire();
         },
       };
     },
   });
+  return withTimeRole({ regroups: true, readsEventTime: timeOf !== undefined }, definition);
 }

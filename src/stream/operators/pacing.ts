@@ -1,12 +1,18 @@
 // The operators that decide when, or whether, an item goes on: `batch`, `rateLimit` and `dropDuplicates`.
 import Denque from 'denque';
+import TinyQueue from 'tinyqueue';
 import { checkInteger, checkKeys, optional } from '../../model/checks.js';
 import { parseDuration, type Duration } from '../../model/duration.js';
 import { ignore, invalid } from '../../model/errors.js';
+import { getOrCreate } from '../../util/collections.js';
 import { node } from '../definition.js';
+import { withTimeRole } from '../event-time.js';
 import { checkFlag } from '../options.js';
 import { inAndOut, type Operator } from './basic.js';
 import { identityOf, optionalFunction, Timeline, type TimeOf } from './timeline.js';
+
+/** How many items `dropDuplicates` lets get ahead of its slowest input, before it forgets keys without that input. */
+const MAX_AHEAD = 100_000;
 
 /** At least one of the two must be given. With both, a batch is emitted at whichever comes first. */
 export interface BatchOptions {
@@ -21,7 +27,7 @@ export function batch<Item>(options: BatchOptions): Operator<Item, Item[]> {
   const size = optional(options.size, (given) => checkInteger(given, 'options.size', 1));
   const waitMs = optional(options.wait, (given) => parseDuration(given, 'options.wait'));
   if (size === undefined && waitMs === undefined) throw invalid('options', 'must have size, wait or both.');
-  return node({
+  const definition = node({
     name: 'batch',
     ...inAndOut<Item, Item[]>(),
     create({ emit, after }) {
@@ -39,6 +45,7 @@ export function batch<Item>(options: BatchOptions): Operator<Item, Item[]> {
       return { on: { in: add }, flush };
     },
   });
+  return withTimeRole({ regroups: true }, definition);
 }
 
 export interface RateLimitOptions {
@@ -93,31 +100,54 @@ export function dropDuplicates<Item>(options: DuplicateOptions<Item>): Operator<
   const withinMs = parseDuration(options.within, 'options.within', 1);
   const by = optionalFunction(options.by, 'by');
   const timeOf = optionalFunction(options.time, 'time');
-  return node({
+  const definition = node({
     name: 'dropDuplicates',
     ...inAndOut<Item, Item>(),
-    create({ emit, now }) {
-      const timeline = new Timeline(timeOf, 0, now);
-      /** For each key, the time of the last item that was let through. */
-      const lastPassed = new Map<unknown, number>();
-      /** The keys in the order in which they were let through, so that old keys can be forgotten without a search. */
-      const passed = new Denque<{ key: unknown; time: number }>();
+    create(ctx) {
+      /** For each key, the times of the items that were let through, earliest first. */
+      const timesByKey = new Map<unknown, number[]>();
+      /** The same items over all keys, so that old ones can be forgotten without a search. */
+      const passed = new TinyQueue<{ key: unknown; time: number }>([], (a, b) => a.time - b.time);
       const forgetOld = (): void => {
-        while (passed.length > 0 && passed.peekFront()!.time + withinMs <= timeline.watermark) {
-          const old = passed.shift()!;
-          if (lastPassed.get(old.key) === old.time) lastPassed.delete(old.key);
+        while (passed.length > 0 && passed.peek()!.time + withinMs <= timeline.watermark) {
+          const { key } = passed.pop()!;
+          const times = timesByKey.get(key)!;
+          times.shift();
+          if (times.length === 0) timesByKey.delete(key);
         }
       };
+      // No item waits in this node, so a quiet input is no reason to hold the others back.
+      const timeline: Timeline<Item> = new Timeline(
+        ctx,
+        'in',
+        { timeOf, latenessMs: 0, idleMs: undefined, limit: MAX_AHEAD, atLimit: 'moveOn' },
+        forgetOld,
+      );
       const pass = (item: Item): void => {
         const key = identityOf(by ? by(item) : item);
         const time = timeline.stamp(item);
         forgetOld();
-        if (time < (lastPassed.get(key) ?? -Infinity) + withinMs) return;
-        lastPassed.set(key, time);
+        const times = getOrCreate(timesByKey, key, () => []);
+        const index = firstIndexAbove(times, time - withinMs);
+        // The twin of an item behind the watermark may have been forgotten, so any later item of its key counts.
+        if (index < times.length && (times[index]! < time + withinMs || time < timeline.watermark)) return;
+        times.splice(index, 0, time);
         passed.push({ key, time });
-        emit.out(item);
+        ctx.emit.out(item);
       };
       return { on: { in: pass } };
     },
   });
+  return withTimeRole({ readsEventTime: timeOf !== undefined }, definition);
+}
+
+/** Returns the index of the first number above `bound` in a sorted list, or the list's length if there is none. */
+function firstIndexAbove(sorted: readonly number[], bound: number): number {
+  let [low, high] = [0, sorted.length];
+  while (low < high) {
+    const middle = (low + high) >>> 1;
+    if (sorted[middle]! > bound) high = middle;
+    else low = middle + 1;
+  }
+  return low;
 }

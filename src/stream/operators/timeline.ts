@@ -2,48 +2,89 @@
 import { checkFunction, optional } from '../../model/checks.js';
 import { parseDuration, parseMoment, type Duration, type Moment } from '../../model/duration.js';
 import { invalid } from '../../model/errors.js';
+import type { NodeContext } from '../definition.js';
+import { eventTimeOf, type TimeWatch, type TimeWatchOptions } from '../event-time.js';
 
 /** Returns the time that an item carries, which is called its event time. */
 export type TimeOf<Item> = (item: Item) => Moment;
 
-/** Tracks how far one stream's time has come. That is event time if `timeOf` is given, and else the network's clock. */
-export class Timeline<Item> {
-  readonly #timeOf: TimeOf<Item> | undefined;
-  readonly #latenessMs: number;
-  readonly #now: () => number;
-  #latest = -Infinity;
+/** The options of an operator that can work on event time, after their checks. */
+export interface TimeSettings<Item> extends Omit<TimeWatchOptions, 'onChange'> {
+  readonly timeOf: TimeOf<Item> | undefined;
+  readonly latenessMs: number;
+}
 
-  constructor(timeOf: TimeOf<Item> | undefined, latenessMs: number, now: () => number) {
-    this.#timeOf = timeOf;
-    this.#latenessMs = latenessMs;
-    this.#now = now;
+/** Tracks how far the time of one input has come. That is event time with `timeOf`, and else the network's clock. */
+export class Timeline<Item> {
+  readonly #settings: TimeSettings<Item>;
+  readonly #now: () => number;
+  /** It is undefined on the network's clock. */
+  readonly #watch: TimeWatch | undefined;
+  /** The watermark is at least this. */
+  #floor = -Infinity;
+
+  /** On event time, `onChange` is called when the watermark has moved without an item, or the input has fallen idle. */
+  constructor(
+    ctx: Pick<NodeContext, 'now'>,
+    input: string,
+    settings: TimeSettings<Item>,
+    onChange: () => unknown,
+  ) {
+    this.#settings = settings;
+    this.#now = ctx.now;
+    this.#watch = eventTimeOf(ctx)?.watch(input, { ...settings, onChange });
   }
 
   /** The time before which no more items are expected. It never goes back, even if the clock does. */
   get watermark(): number {
-    if (this.#timeOf) return this.#latest - this.#latenessMs;
-    this.#latest = Math.max(this.#latest, this.#now());
-    return this.#latest;
+    this.skipTo(this.#watch ? this.#watch.time - this.#settings.latenessMs : this.#now());
+    return this.#floor;
+  }
+
+  /** The number of items that have come from faster inputs, and that the slowest has not caught up with. */
+  get ahead(): number {
+    return this.#watch?.ahead ?? 0;
+  }
+
+  get isIdle(): boolean {
+    return this.#watch?.isIdle ?? false;
   }
 
   /** Returns the time of an item that has just arrived, and moves the watermark accordingly. */
   stamp(item: Item): number {
-    if (!this.#timeOf) return this.watermark;
-    const time = parseMoment(this.#timeOf(item), "The item's time");
-    if (time > this.#latest) this.#latest = time;
+    const { timeOf } = this.#settings;
+    if (!timeOf) return this.watermark;
+    const time = parseMoment(timeOf(item), "The item's time");
+    this.#watch!.stamp(time);
     return time;
   }
 
-  /** Moves the watermark past every time. Called when the stream has ended. */
-  end(): void {
-    this.#latest = Infinity;
+  /** Moves the watermark to this time, unless it is past it. */
+  skipTo(time: number): void {
+    if (time > this.#floor) this.#floor = time;
   }
 }
 
-export function parseLateness({ time, lateness }: { time?: unknown; lateness?: Duration }): number {
-  if (lateness !== undefined && time === undefined)
-    throw invalid('options.lateness', 'needs time, which gives the time of an item.');
-  return parseDuration(lateness ?? 0, 'options.lateness');
+/** Checks the options `lateness` and `idle`, which only event time has. */
+export function parseWaits(options: {
+  time?: unknown;
+  lateness?: Duration;
+  idle?: Duration;
+}): Pick<TimeSettings<unknown>, 'latenessMs' | 'idleMs'> {
+  checkNeedsTime(options, ['lateness', 'idle']);
+  return {
+    latenessMs: parseDuration(options.lateness ?? 0, 'options.lateness'),
+    idleMs: optional(options.idle, (idle) => parseDuration(idle, 'options.idle', 1)),
+  };
+}
+
+export function checkNeedsTime<Options extends { time?: unknown }>(
+  options: Options,
+  keys: readonly (keyof Options & string)[],
+): void {
+  const given = keys.find((key) => options[key] !== undefined);
+  if (given && options.time === undefined)
+    throw invalid(`options.${given}`, 'needs time, which gives the time of an item.');
 }
 
 export function optionalFunction<T>(given: T | undefined, name: string): T | undefined {

@@ -88,7 +88,7 @@ export class InputSet {
     for (let step = 1; step <= links.length; step++) {
       const index = (this.#lastChosen + step) % links.length;
       const link = links[index]!;
-      if (link.size === 0 || !this.#node.accepts(link.to.name)) continue;
+      if (link.size === 0 || link.isHeldBack || !this.#node.accepts(link.to.name)) continue;
       if (chosen === -1 || this.#priorityAt(index) > this.#priorityAt(chosen)) chosen = index;
     }
     if (chosen === -1) return undefined;

@@ -16,6 +16,7 @@ import {
   type Room,
 } from '../definition.js';
 import { PortRequest, type TracedItem } from './items.js';
+import type { ItemOrigin } from './lane.js';
 import type { OrderPosition } from './output-order.js';
 import type { RunningOutput } from './output.js';
 import type { RunningNode } from './running-node.js';
@@ -31,6 +32,8 @@ export interface InstanceCall {
   readonly request: PortRequest | undefined;
   /** The item's trace number, if the network is traced. The items that the call emits inherit it. */
   readonly trace: number | undefined;
+  /** Where the item came from, if the node's lanes are followed. */
+  readonly origin: ItemOrigin | undefined;
   /** The call's position in the node's output order, if the node keeps one. */
   readonly position: OrderPosition | undefined;
 }
@@ -165,6 +168,7 @@ export class RunningInstance {
       this.#node.wake();
     }
     if (call.position) call.position.hasCallEnded = true;
+    call.origin?.lane?.calls.delete(call.origin);
     this.currentCall = undefined;
     this.#node.onCallEnded(this);
   }
@@ -185,13 +189,15 @@ export class RunningInstance {
   /** Takes the item even if there is no room for it. In that case it returns something for the caller to await. */
   #emit(output: RunningOutput, item: unknown): Room {
     if (this.#node.isOver) return this.#rejectAsEnded();
+    const { lanes } = this.#node;
+    const sent = lanes ? lanes.withOrigin(this.#withTrace(item), this.currentCall) : this.#withTrace(item);
     const position = this.#positionIfNotFirst();
     if (position) {
       // A call that is ahead of its turn may put a buffer's worth of items aside before it is asked to wait.
-      const count = position.earlyItems.push({ output, item: this.#withTrace(item) });
+      const count = position.earlyItems.push({ output, item: sent });
       return count < this.#node.plan.buffer ? undefined : this.#lazyWait(output, Infinity);
     }
-    output.send(this.#withTrace(item));
+    output.send(sent);
     return output.held === 0 ? undefined : this.#lazyWait(output, output.emitted);
   }
 
@@ -262,6 +268,7 @@ export class RunningInstance {
       after: (delay, callback) => node.after(this, parseDuration(delay, 'delay'), callback),
       sleep: (duration) => node.timers.sleep(parseDuration(duration, 'duration')),
       finish: () => node.finish(),
+      ...(definition.readsEventTime && { eventTime: node.lanes }),
     };
   }
 }

@@ -1,6 +1,6 @@
 // An item normally travels on a link as it is. This file has the two wrappers that it may travel in: one for a
 // network that is traced, and one for a request that waits for a reply. A traced request has both, with the
-// request on the outside.
+// request on the outside. On its way to an operator that reads event time, an item has a third wrapper (see lane.ts).
 import { MillraceError } from '../../model/errors.js';
 import { deferred, type Deferred } from '../../util/async.js';
 import type { NodePlan } from '../wiring.js';

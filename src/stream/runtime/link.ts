@@ -26,6 +26,7 @@ export class RunningLink {
   readonly plan: LinkPlan;
   readonly from: RunningOutput;
   readonly to: RunningInput;
+  readonly carriesRequests: boolean;
   phase: LinkPhase = 'open';
   /**
    * Whether `close` detaches the link instead. This is set while the producer is being removed, because the end of
@@ -34,6 +35,10 @@ export class RunningLink {
   detachesOnClose = false;
   /** Whether the producer and the consumer lie in the same cycle. The runtime keeps this up to date. */
   inCycle = false;
+  /** Whether the lanes of the producer or the consumer are followed. An item may then be an `ItemWithOrigin`. */
+  hasLanes = false;
+  /** The number of `HoldBack`s that want the consumer to leave this link's items for now. */
+  holds = 0;
   /** The number of items that the consumer has taken. */
   passed = 0;
   /** The largest number of items that the link has held at once. */
@@ -50,6 +55,7 @@ export class RunningLink {
     this.plan = plan;
     this.from = from;
     this.to = to;
+    this.carriesRequests = from.port.kind === 'requests';
     this.#capacity = plan.capacity;
   }
 
@@ -59,6 +65,11 @@ export class RunningLink {
 
   get isFull(): boolean {
     return this.#items.length >= this.#capacity;
+  }
+
+  /** A link that is about to end is never held back. It has few items left, and a removal may be waiting for them. */
+  get isHeldBack(): boolean {
+    return this.holds > 0 && this.phase === 'open' && !this.detachesOnClose;
   }
 
   /** The total time that the link has spent full. */

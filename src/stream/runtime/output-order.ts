@@ -13,6 +13,8 @@ export interface OrderPosition {
  * Only the first call in the line sends its items on directly, and the others keep theirs until they are first.
  */
 export class OutputOrder {
+  /** The number of calls that have left the line. */
+  passed = 0;
   readonly #positions = new Denque<OrderPosition>();
 
   /** The number of calls in the line, including those that have ended behind a slower call. */
@@ -35,6 +37,7 @@ export class OutputOrder {
   advance(): boolean {
     if (!this.#positions.peekFront()?.hasCallEnded) return false;
     this.#positions.shift();
+    this.passed++;
     const next = this.#positions.peekFront();
     if (next) for (const { output, item } of next.earlyItems.splice(0)) output.send(item);
     return true;

@@ -16,6 +16,8 @@ export class RunningOutput {
   links: readonly RunningLink[] = [];
   /** The number of items that have been sent to this output, including those that are still held. */
   emitted = 0;
+  /** The number of items that were dropped because the output had no link. */
+  dropped = 0;
   /** Whether the output lost its last link because the consumer stopped taking items, as a `take` node does. */
   isUnwanted = false;
   #hasEnded = false;
@@ -91,6 +93,7 @@ export class RunningOutput {
     const { links } = this;
     if (links.length === 0) {
       if (this.isAwaitingLink) return false;
+      this.dropped++;
       discard(item);
       return true;
     }

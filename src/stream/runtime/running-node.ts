@@ -6,17 +6,20 @@
 import Denque from 'denque';
 import { MillraceError } from '../../model/errors.js';
 import { deferred, endsWithin } from '../../util/async.js';
-import type { Clock } from '../../util/clock.js';
 import { ERRORS, type InstanceHooks } from '../definition.js';
 import { addressText, outputsOf, type NodePlan } from '../wiring.js';
 import { InputSet } from './inputs.js';
 import { RunningInstance, type InstanceCall } from './instance.js';
-import type { PortRequest, TracedItem, TraceEvent } from './items.js';
+import type { PortRequest, TracedItem } from './items.js';
+import { ItemWithOrigin, type ItemOrigin } from './lane.js';
 import type { RunningLink } from './link.js';
+import type { RunningNodeHost } from './node-host.js';
+import { NodeLanes } from './node-lanes.js';
+import type { RunningNodePhase } from './node-phase.js';
 import { OutputOrder } from './output-order.js';
 import { RunningOutput } from './output.js';
 import type { PortOwner } from './port-owner.js';
-import type { NodeScheduler, Schedulable } from './scheduler.js';
+import type { Schedulable } from './scheduler.js';
 import { NodeTimers } from './timers.js';
 
 /** How long an abandoned node waits for calls that ignore their signal, before it closes its instances anyway. */
@@ -24,34 +27,6 @@ const ABANDONED_CALL_WAIT_MS = 1000;
 /** If the calls between two readings of the clock took less than this, the node reads the clock less often. */
 const QUICK_LAP_MS = 0.1;
 const MAX_CALLS_PER_LAP = 32;
-
-/** What a running node needs from the runtime of its network. */
-export interface RunningNodeHost {
-  readonly scheduler: NodeScheduler;
-  readonly clock: Clock;
-  readonly trace?: (event: TraceEvent) => void;
-  nextTraceNumber(): number;
-  /** Fails the whole network, which abandons every node before this call returns. */
-  onNodeFailed(node: RunningNode, error: unknown): void;
-}
-
-/** A node goes through these phases from top to bottom. `abandon` takes it straight to `closing`. */
-type RunningNodePhase =
-  /** The instances have not all been created yet. Items wait in the links. */
-  | 'starting'
-  /** The node takes items. A source runs its `produce`. */
-  | 'working'
-  /**
-   * Only a node in a cycle gets here. The cycle fell idle, so the node was flushed while its inputs were still open.
-   * Another item takes the node back to `working`. If its inputs end first, it is not flushed a second time.
-   */
-  | 'flushedEarly'
-  /** All inputs have ended. The node makes its `flush` calls, and waits until its links have taken all its items. */
-  | 'flushing'
-  /** The node starts no more calls and emits nothing more. Its instances are being closed. */
-  | 'closing'
-  /** The instances are closed and the outputs have ended. */
-  | 'ended';
 
 export class RunningNode implements Schedulable, PortOwner {
   readonly plan: NodePlan;
@@ -65,6 +40,8 @@ export class RunningNode implements Schedulable, PortOwner {
   readonly timers: NodeTimers;
   /** The instances that have awaited an emit and are waiting for room. */
   readonly waitingInstances = new Set<RunningInstance>();
+  /** Present only if the node reads event time, or has fed a node that does. */
+  lanes: NodeLanes | undefined;
   phase: RunningNodePhase = 'starting';
 
   // The next three flags are set from outside the node. They can hold together, and in any phase.
@@ -108,6 +85,7 @@ export class RunningNode implements Schedulable, PortOwner {
     );
     this.instances = Array.from({ length: concurrency }, (_, index) => new RunningInstance(this, index));
     this.order = concurrency > 1 && ordered && !this.isSource ? new OutputOrder() : undefined;
+    this.lanes = definition.readsEventTime ? new NodeLanes(this) : undefined;
     this.#keyOf = concurrency > 1 ? key : undefined;
     this.#maxOutstanding = concurrency + buffer;
   }
@@ -141,7 +119,8 @@ export class RunningNode implements Schedulable, PortOwner {
     const limit = this.#keyOf ? this.#maxOutstanding : this.plan.concurrency;
     // A call that waits for room and the held item that it waits on count as one. If they counted as two, the node
     // would stop taking items too early, and a full cycle would stop turning.
-    const load = this.#openCalls + Math.max(0, this.held - this.waitingInstances.size);
+    const load =
+      this.#openCalls + (this.held === 0 ? 0 : Math.max(0, this.held - this.waitingInstances.size));
     return load < limit && (this.order === undefined || this.order.size < this.#maxOutstanding);
   }
 
@@ -205,7 +184,7 @@ export class RunningNode implements Schedulable, PortOwner {
     // The flag covers the time in which the timer has fired and its call is still queued.
     let isCancelled = false;
     const cancelTimer = this.timers.after(ms, () =>
-      this.#queueCall(instance, () => (isCancelled ? undefined : callback())),
+      this.queueCall(instance, () => (isCancelled ? undefined : callback())),
     );
     return () => {
       isCancelled = true;
@@ -297,8 +276,13 @@ export class RunningNode implements Schedulable, PortOwner {
       this.inputs.wakeProducers();
       return false;
     }
-    const taken = link.take();
-    const request = link.from.port.kind === 'requests' ? (taken as PortRequest) : undefined;
+    let taken = link.take();
+    let origin: ItemOrigin | undefined;
+    if (link.hasLanes) {
+      origin = this.lanes?.onItemTaken(link, taken);
+      if (taken instanceof ItemWithOrigin) taken = taken.item;
+    }
+    const request = link.carriesRequests ? (taken as PortRequest) : undefined;
     const value = request ? request.value : taken;
     const traced = this.host.trace && (value as TracedItem);
     const item = traced ? traced.item : value;
@@ -316,7 +300,7 @@ export class RunningNode implements Schedulable, PortOwner {
       instance = this.instances[0]!;
       work = throwing(error);
     }
-    const call = { work, item, request, trace: traced?.trace, position: this.order?.append() };
+    const call = { work, item, request, trace: traced?.trace, origin, position: this.order?.append() };
     this.#openCalls++;
     if (instance.isFree) instance.start(call);
     else instance.queuedCalls.push(call);
@@ -345,13 +329,14 @@ export class RunningNode implements Schedulable, PortOwner {
   }
 
   /** Queues a call that is not for an item. */
-  #queueCall(instance: RunningInstance, work: () => unknown): void {
+  queueCall(instance: RunningInstance, work: () => unknown): void {
     if (instance.isFree) this.#runnable.push(instance);
     instance.queuedCalls.push({
       work,
       item: undefined,
       request: undefined,
       trace: undefined,
+      origin: undefined,
       position: this.order?.append(),
     });
     this.#openCalls++;
@@ -359,7 +344,7 @@ export class RunningNode implements Schedulable, PortOwner {
   }
 
   #queueOnAllInstances(work: (hooks: InstanceHooks) => unknown): void {
-    for (const instance of this.instances) this.#queueCall(instance, () => work(instance.hooks!));
+    for (const instance of this.instances) this.queueCall(instance, () => work(instance.hooks!));
   }
 
   #queueFlush(): void {
@@ -382,6 +367,7 @@ export class RunningNode implements Schedulable, PortOwner {
     this.phase = 'closing';
     this.timers.close();
     this.order?.clear();
+    this.lanes?.close();
     // Only an abandoned node can still be creating its instances or have calls under way.
     await endsWithin(
       Promise.all([this.#creation, ...this.instances.map(({ asyncCall }) => asyncCall)]),

@@ -6,16 +6,20 @@ import { ignore, isMillraceError, MillraceError } from '../../model/errors.js';
 import { describeThrown } from '../../model/failure.js';
 import { Notifier, deferred } from '../../util/async.js';
 import type { Clock } from '../../util/clock.js';
+import type { Logger } from '../../util/logger.js';
 import { cyclesIn } from '../check.js';
 import { addressText, type LinkPlan, type NodePlan } from '../wiring.js';
 import type { TraceEvent } from './items.js';
+import { LaneTracker } from './lane-tracker.js';
 import { RunningLink } from './link.js';
-import { RunningNode, type RunningNodeHost } from './running-node.js';
+import type { RunningNodeHost } from './node-host.js';
+import { RunningNode } from './running-node.js';
 import { NodeScheduler } from './scheduler.js';
 import { endIdleCycle, endUnlinkedInputs, findDeadlock } from './stalls.js';
 
 export interface NetworkRuntimeOptions {
   readonly clock: Clock;
+  readonly logger: Logger;
   readonly trace?: (event: TraceEvent) => void;
 }
 
@@ -38,6 +42,8 @@ export class NetworkRuntime implements RunningNodeHost {
   readonly scheduler = new NodeScheduler(() => this.#betweenSlices());
   readonly nodes = new Map<NodePlan, RunningNode>();
   readonly links = new Map<LinkPlan, RunningLink>();
+  readonly #lanes = new LaneTracker(this.nodes);
+  readonly #logger: Logger;
   readonly #done = deferred();
   readonly #idle = new Notifier();
   /** The functions that cancel the grace timers and remove the abort listeners when the network has ended. */
@@ -47,8 +53,9 @@ export class NetworkRuntime implements RunningNodeHost {
   #phase: NetworkPhase = 'new';
   #lastTraceNumber = 0;
 
-  constructor({ clock, trace }: NetworkRuntimeOptions) {
+  constructor({ clock, logger, trace }: NetworkRuntimeOptions) {
     this.clock = clock;
+    this.#logger = logger;
     this.trace = trace;
     // A caller that started the network by awaiting `collect()` or by a loop learns of a failure there. It may never
     // await `done`, so the rejection must not count as unhandled.
@@ -72,6 +79,7 @@ export class NetworkRuntime implements RunningNodeHost {
   start(): void {
     this.#phase = 'running';
     this.#findCycles();
+    this.#lanes.onLinksChanged();
     // If the caller's signal was aborted beforehand, the nodes have been abandoned already.
     for (const node of this.nodes.values()) if (!node.isOver) node.start();
   }
@@ -101,6 +109,7 @@ export class NetworkRuntime implements RunningNodeHost {
     if (this.#phase !== 'new') this.#findCycles();
     inputs.add(link);
     output.add(link);
+    if (this.#phase !== 'new') this.#lanes.onLinksChanged();
   }
 
   /** Detaches the link. Resolves once its consumer has taken the items that were in it. */
@@ -134,6 +143,8 @@ export class NetworkRuntime implements RunningNodeHost {
       // An open link out of a removed node must still carry that node's last items.
       if (link.from.node.isBeingRemoved && link.phase === 'open') link.detachesOnClose = true;
       else void link.detach();
+      // The consumer may have been holding the link back.
+      link.to.node.wake();
     }
     return Promise.all(removed.map(({ ended }) => ended)).then(() => {
       for (const plan of plans) this.nodes.delete(plan);
@@ -180,6 +191,16 @@ export class NetworkRuntime implements RunningNodeHost {
     return ++this.#lastTraceNumber;
   }
 
+  warn(node: RunningNode, predicate: string, fields?: Record<string, unknown>): void {
+    const { name } = node.plan;
+    try {
+      this.#logger.warn({ node: name, ...fields }, `The node ${JSON.stringify(name)} ${predicate}`);
+    } catch (error) {
+      // The node may be closing, and would never end if the error were thrown there.
+      this.onNodeFailed(node, error);
+    }
+  }
+
   onNodeFailed({ plan: { name } }: RunningNode, cause: unknown): void {
     const message = `The node ${JSON.stringify(name)} failed: ${describeThrown(cause).message}`;
     const code = isMillraceError(cause) ? cause.code : 'TASK_FAILED';
@@ -206,6 +227,7 @@ export class NetworkRuntime implements RunningNodeHost {
   #forgetLinks(plans: readonly LinkPlan[]): void {
     for (const plan of plans) this.links.delete(plan);
     this.#findCycles();
+    this.#lanes.onLinksChanged();
     this.scheduler.requestPass();
   }
 
@@ -223,6 +245,7 @@ export class NetworkRuntime implements RunningNodeHost {
     if (this.#phase === 'new' || this.#phase === 'ended') return this.#idle.notify();
     const nodes = Array.from(this.nodes.values());
     if (!this.#failure) {
+      this.#lanes.betweenSlices();
       endUnlinkedInputs(nodes);
       for (const cycle of this.#cycles) endIdleCycle(cycle);
       const deadlock = findDeadlock(nodes);

@@ -48,13 +48,12 @@ export function endIdleCycle(cycle: readonly RunningNode[]): void {
 
 /**
  * Returns the nodes that this node is waiting for. Progress in any one of them may let it move. Returns undefined if
- * the node can move without another node's help: by a call, a timer, a resume or a new link.
+ * the node can move without another node's help: by a call, a resume or a new link for its items.
  */
 function nodesAwaitedBy(node: RunningNode): NodePlan[] | undefined {
-  const { phase, isQueued, isPaused, instances, inputs, outputs, timers } = node;
+  const { phase, isQueued, isPaused, instances, inputs, outputs } = node;
   if (phase === 'starting' || phase === 'closing' || isQueued || isPaused) return undefined;
   if (instances.some(({ isWorking }) => isWorking)) return undefined;
-  if (timers.pending > 0 && !node.isBlocked && instances.some(({ isFree }) => isFree)) return undefined;
   const awaited: NodePlan[] = [];
   // The node waits for the consumers that have no room for its held items.
   for (const output of outputs.values()) {
@@ -67,25 +66,46 @@ function nodesAwaitedBy(node: RunningNode): NodePlan[] | undefined {
     for (const { replier } of requests) if (replier) awaited.push(replier);
   // If the node could start on an item, it waits for the producers whose items it would accept.
   if (node.takesItems && node.hasRoom) {
-    if (inputs.areAwaitingLinks) return undefined;
-    for (const link of inputs.links) if (node.accepts(link.to.name)) awaited.push(link.plan.from.node);
+    for (const link of inputs.links)
+      if (!link.isHeldBack && node.accepts(link.to.name)) awaited.push(link.plan.from.node);
   }
   return awaited;
 }
 
-/** Returns an error that describes the deadlock, if some nodes have work and wait only for each other. */
-export function findDeadlock(nodes: readonly RunningNode[]): MillraceError | undefined {
+/** Returns whether a timer, a new link into the node or the end of a hold on one of its links could let it move. */
+function mayMoveLater(node: RunningNode): boolean {
+  const { timers, instances, inputs } = node;
+  if (timers.pending > 0 && !node.isBlocked && instances.some(({ isFree }) => isFree)) return true;
+  if (!node.takesItems || !node.hasRoom) return false;
+  return inputs.areAwaitingLinks || inputs.links.some(({ isHeldBack }) => isHeldBack);
+}
+
+/** Returns the nodes that wait only for each other. A node for which `isMovable` is true waits for none. */
+function findStuck(
+  nodes: readonly RunningNode[],
+  isMovable: (node: RunningNode) => boolean,
+): Set<RunningNode> {
   const stuck = new Set(nodes.filter(({ phase }) => phase !== 'ended'));
   const waitingFor = new Map<NodePlan, RunningNode[]>();
   const movable: RunningNode[] = [];
   for (const node of stuck) {
-    const awaited = nodesAwaitedBy(node);
+    const awaited = isMovable(node) ? undefined : nodesAwaitedBy(node);
     if (!awaited) movable.push(node);
     for (const other of awaited ?? []) appendToGroup(waitingFor, other, node);
   }
   // A node that waits for a movable node is movable too, so the list grows while the loop walks it.
   for (const node of movable) if (stuck.delete(node)) movable.push(...(waitingFor.get(node.plan) ?? []));
-  const deadlocked = Array.from(stuck).filter(({ backlog }) => backlog > 0);
+  return stuck;
+}
+
+/** Returns the nodes that nothing under way can move, as long as the links that are held back stay so. */
+export function findStarved(nodes: readonly RunningNode[]): Set<RunningNode> {
+  return findStuck(nodes, () => false);
+}
+
+/** Returns an error that describes the deadlock, if some nodes have work and wait only for each other. */
+export function findDeadlock(nodes: readonly RunningNode[]): MillraceError | undefined {
+  const deadlocked = Array.from(findStuck(nodes, mayMoveLater)).filter(({ backlog }) => backlog > 0);
   if (deadlocked.length === 0) return undefined;
 
   const describe = ({ plan }: RunningLink): string => `${addressText(plan.from)} → ${addressText(plan.to)}`;
