@@ -136,7 +136,7 @@ export function join<Left, Right>(options: JoinOptions<Left, Right>): NodeDefini
           const partners = other.partnersOf(kept, withinMs);
           own.keep(kept);
           expire();
-          // Pairs are not in time order. Each coming pair has one item that is not late, and one at most `within` earlier.
+          // Pairs are not in time order. A coming pair has an item that is not late, and one at most `within` earlier.
           if (eventTime)
             eventTime.earliestToCome = Math.min(own.timeline.watermark, other.timeline.watermark) - withinMs;
           return emitAll(

@@ -1,4 +1,4 @@
-// The windows by time of `every: 'item'`. Each item gets one window, which ends with that item. The window is emitted as
+// The windows by time of `every: 'item'`. Each item gets one window, which ends with that item. It is emitted as
 // soon as the watermark (see timeline.ts) has reached the item, because no earlier item is expected after that.
 import TinyQueue from 'tinyqueue';
 import { getOrCreate } from '../../util/collections.js';

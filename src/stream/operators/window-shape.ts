@@ -8,7 +8,7 @@ export interface Window<Item, Key = undefined> {
   start: number;
   /** Where the window ends, exclusive. */
   end: number;
-  /** The items, in the order of their arrival. In a `span` with `every: 'item'`, they are in the order of their times. */
+  /** The items, in the order of their arrival. In a `span` with `every: 'item'`, they are in time order. */
   items: Item[];
 }
 

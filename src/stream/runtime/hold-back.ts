@@ -1,4 +1,4 @@
-// Makes faster lanes (see lane.ts) wait for the slowest. Behind a merge all lanes share one link, so the node that reads
+// Makes faster lanes (see lane.ts) wait for the slowest. Behind a merge all lanes share one link, so the reader of
 // event time cannot choose between them. The nodes at which the other lanes join the slowest have to do that.
 import { ignore } from '../../model/errors.js';
 import { addressText } from '../wiring.js';

@@ -1,4 +1,4 @@
-// The lanes (see lane.ts) that lead to one node. Only a node that reads event time has this, and the nodes that feed it.
+// The lanes (see lane.ts) that lead to one node. Only a reader of event time and the nodes that feed it have this.
 import { getOrCreate } from '../../util/collections.js';
 import type { EventTimeAccess, TimeWatch, TimeWatchOptions } from '../event-time.js';
 import { InputTime } from './input-time.js';
@@ -59,7 +59,7 @@ export class NodeLanes implements EventTimeAccess {
     return new ItemWithOrigin(item, lane, overtakes ? -Infinity : origin.earliestToCome);
   }
 
-  /** Adds the lanes that the producers have gained, and starts to end those they have lost. Returns whether it added. */
+  /** Adds the producers' new lanes, and starts to end those that they have lost. Returns whether it added any. */
   followProducers(): boolean {
     const sizeBefore = this.all.size;
     for (const link of this.#node.inputs.links) {
