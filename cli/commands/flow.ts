@@ -1,7 +1,7 @@
 // The commands for flows: `flow` with its subcommands, and `signal`.
 import type { Command } from 'commander';
 import { checkName, optional, parseTrailQuery } from '../../src/for-cli/basics.js';
-import type { FlowInfo, Visit } from '../../src/index.js';
+import type { FlowInfo } from '../../src/index.js';
 import { addConnectionFlags, withQueue, type JsonFlag } from '../connect.js';
 import { inUserTerms } from '../failure.js';
 import type { FlowCheckFlags } from '../flow/check.js';
@@ -12,7 +12,6 @@ import { numeric, repeated } from '../input/flag-values.js';
 import { readJson } from '../input/read-json.js';
 import { printConfirmation } from '../output/confirmation.js';
 import { printJson } from '../output/json.js';
-import { visitDuration } from '../output/nodes.js';
 import { note } from '../output/streams.js';
 import { printTable, type TableColumns } from '../output/table.js';
 import { fromNow } from '../output/text.js';
@@ -38,17 +37,6 @@ const FLOW_COLUMNS: TableColumns<FlowInfo> = {
   PUBLISHED: (flow) => fromNow(flow.publishedAt),
   NODES: (flow) => Object.keys(flow.definition.nodes).length,
   DESCRIPTION: (flow) => flow.definition.description,
-};
-
-const VISIT_COLUMNS: TableColumns<Visit> = {
-  NODE: (visit) => visit.node,
-  VISIT: (visit) => visit.visit,
-  STATE: (visit) => visit.state,
-  STARTED: (visit) => fromNow(visit.startedAt),
-  TOOK: visitDuration,
-  ATTEMPTS: (visit) => visit.attempts,
-  ACTION: (visit) => visit.action,
-  ERROR: (visit) => visit.error?.message,
 };
 
 export function addFlowCommands(program: Command): void {
@@ -132,7 +120,7 @@ async function trail(
   });
   if (json) return printJson(page);
   if (page.items.length === 0) note('No visits.');
-  else printTable(page.items, VISIT_COLUMNS, { lastIsProse: true });
+  else (await import('../flow/trail.js')).printTrail(page.items);
   if (page.cursor) note(`There are more: add --cursor ${page.cursor}`);
 }
 

@@ -18,6 +18,9 @@ const NAME = /^[\p{L}\p{N}_-]{1,64}$/u;
 const HINTS: Record<string, string> = {
   sleep: 'Such as 30s or 2h.',
   wait: "The signal's name.",
+  fail: 'The message that the run fails with.',
+  continueOnError: 'With true, each goes on past an item that fails.',
+  rule: 'all_succeeded, any_succeeded, any_failed, none_failed, all_done or always.',
   next: 'A node, or a node for each action.',
   action: 'Picks the way out.',
   when: 'Runs only if this holds.',
@@ -72,8 +75,10 @@ function YamlField({
       return `Not taken: ${(error as Error).message.split(/ at line|\n/)[0]!}`;
     }
   });
+  const label =
+    name[0]!.toUpperCase() + name.slice(1).replace(/[A-Z]/g, (capital) => ` ${capital.toLowerCase()}`);
   return (
-    <Field label={name[0]!.toUpperCase() + name.slice(1)} hint={hint} problem={problem}>
+    <Field label={label} hint={hint} problem={problem}>
       <textarea rows={rows} {...props} />
     </Field>
   );
@@ -109,6 +114,8 @@ export function Inspector({ document, graph, node, problems, edit, renamed }: In
     edit((draft) => renameNode(draft, name, wanted));
     renamed(wanted);
   }
+  const workKeys = [...(isRoute ? ['action'] : []), 'each', 'continueOnError', 'retry', 'timeout'];
+  const moreKeys = [...(isRoute ? [] : ['rule']), 'when', ...(kind === 'fail' ? [] : workKeys)];
   const [named, needed] = [
     needsOf(document, name),
     graph.edges.filter(({ to }) => to === name).map(({ from }) => from),
@@ -130,7 +137,7 @@ export function Inspector({ document, graph, node, problems, edit, renamed }: In
               onKeyDown={(event) => event.key === 'Enter' && rename(event.currentTarget.value)}
             />
           </Field>
-          {(kind === 'sleep' || kind === 'wait') && field(kind)}
+          {(kind === 'sleep' || kind === 'wait' || kind === 'fail') && field(kind)}
           {isRoute ? (
             field('next', 2)
           ) : (
@@ -144,7 +151,7 @@ export function Inspector({ document, graph, node, problems, edit, renamed }: In
                     ? disconnect(draft, { from: other, to: name })
                     : connect(draft, other, name);
                 return (
-                  <label key={other} title={isImplied ? 'An expression refers to it.' : undefined}>
+                  <label key={other} title={isImplied ? 'An expression or the rule implies it.' : undefined}>
                     <input
                       type="checkbox"
                       checked={isImplied || named.includes(other)}
@@ -158,13 +165,11 @@ export function Inspector({ document, graph, node, problems, edit, renamed }: In
             </fieldset>
           )}
         </div>
-        {field('input', 4, inputHint)}
+        {kind !== 'fail' && field('input', 4, inputHint)}
       </div>
       <details>
         <summary>More</summary>
-        <div className="fields">
-          {[...(isRoute ? ['action'] : []), 'when', 'each', 'retry', 'timeout'].map((key) => field(key))}
-        </div>
+        <div className="fields">{moreKeys.map((key) => field(key))}</div>
       </details>
     </>
   );

@@ -13,6 +13,7 @@ export interface Piece {
 const BUILT_IN: readonly Piece[] = [
   { name: 'sleep', description: 'Let some time pass', node: { sleep: '1m' } },
   { name: 'wait', description: 'Wait for a signal, such as an approval', node: { wait: 'approval' } },
+  { name: 'fail', description: 'End the run as failed', node: { fail: 'It cannot go on.' } },
   { name: 'value', description: 'Compute a value, with no task', node: { input: '${input}' } },
 ];
 

@@ -88,14 +88,14 @@ export function Canvas({
     return { id, position, type: 'step', data, ariaLabel, selected: id === selected, ...geometry(NODE_SIZE) };
   }
   function edgeOf(edge: LaidEdge): Edge {
-    const { id, from, to, action, points, labelAt } = edge;
+    const { id, from, to, action, rule, points, labelAt } = edge;
     const [taken, isMoved] = [isTaken?.(edge), editing?.pinned.size];
     return {
       id,
       type: 'arrow',
       source: from,
       target: to,
-      label: action === 'default' ? undefined : action,
+      label: action === 'default' ? undefined : (action ?? rule),
       // Between neighbouring rows of a DAG, a curve from dot to dot is clearer than the layout's way.
       data: isMoved || (graph.start === undefined && points.length <= 3) ? {} : { points, labelAt },
       className: taken ? 'taken' : undefined,

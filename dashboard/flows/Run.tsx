@@ -94,13 +94,41 @@ function Signal({ id, name }: { id: string; name: string }): ReactNode {
   );
 }
 
+/** Lists a visit's failed tries, unless the only one is the failure that the visit itself shows. */
+function FailedTries({ visit: { failures = [], error } }: { visit: Visit }): ReactNode {
+  if (failures.length <= (error ? 1 : 0)) return null;
+  return (
+    <details>
+      <summary>{failures.length === 1 ? '1 failed try' : `${failures.length} failed tries`}</summary>
+      {failures.map(({ index, fallback, attempt, task, error: { message } }, place) => {
+        const words = [
+          index !== undefined && `item ${index}`,
+          fallback && `fallback ${fallback}`,
+          `attempt ${attempt}`,
+        ];
+        const label = words.filter(Boolean).join(', ');
+        return (
+          <p key={place}>
+            {task ? <a href={links.task(task)}>{label}</a> : label}: {message}
+          </p>
+        );
+      })}
+    </details>
+  );
+}
+
 const VISIT_COLUMNS: Column<Visit>[] = [
   { title: 'Node', cell: ({ node, task }) => (task ? <a href={links.task(task)}>{node}</a> : node) },
   { title: 'State', cell: ({ state }) => <State state={state} /> },
   {
     title: 'Action or error',
     kind: 'wide',
-    cell: ({ action, error }) => (error ? <span className="problem">{error.message}</span> : action),
+    cell: (visit) => (
+      <>
+        {visit.error ? <span className="problem">{visit.error.message}</span> : visit.action}
+        <FailedTries visit={visit} />
+      </>
+    ),
   },
   { title: 'Visit', kind: 'number', cell: ({ visit }) => visit },
   { title: 'Attempts', kind: 'number', cell: ({ attempts }) => attempts },

@@ -44,11 +44,8 @@ export function layOut({ start, nodes, edges: given }: FlowGraph): Layout {
   for (const name of names)
     graph.setNode(ids.get(name)!, { ...(marks.includes(name) ? MARK_SIZE : NODE_SIZE) });
   for (const edge of edges) {
-    const hasLabel = edge.action !== undefined && edge.action !== 'default';
-    graph.setEdge(
-      ends(edge),
-      hasLabel ? { width: 7 * edge.action!.length + 12, height: 18, labelpos: 'c' } : {},
-    );
+    const label = edge.action === 'default' ? undefined : (edge.action ?? edge.rule);
+    graph.setEdge(ends(edge), label ? { width: 7 * label.length + 12, height: 18, labelpos: 'c' } : {});
   }
   layout(graph);
   const corner = (name: string): Point => {

@@ -31,6 +31,7 @@ export function describe({ kind, target, each }: GraphNode): string {
     inline: 'inline flow',
     sleep: 'sleep ',
     wait: 'wait for ',
+    fail: 'fail: ',
     none: 'value',
   }[kind];
   const hasTarget = kind !== 'inline' && kind !== 'none';

@@ -3,8 +3,9 @@
 import { checkFunction, checkKeys, optional } from '../model/checks.js';
 import { RUN_ACCESS, type RunAccess, type TaskContext } from '../model/context.js';
 import { describeThrown } from '../model/failure.js';
+import { encodeStateChanges } from '../model/flow-state.js';
 import type { Jsonified } from '../model/json-types.js';
-import { decodeJson, encodeJson, isSameJson, type JsonText } from '../model/json.js';
+import { decodeJson, encodeJson } from '../model/json.js';
 import { NonRetryableError } from '../model/retry.js';
 import type { Awaitable, CommonTaskOptions, Task } from '../model/task.js';
 import { task } from './define-task.js';
@@ -27,8 +28,9 @@ export interface StepOptions<Name extends string, State, Prepared, Result> exten
   /** Called with the last error once `exec` has used up its attempts. What it returns takes the place of `exec`'s. */
   fallback?(error: Error, prepared: Prepared, ctx: TaskContext): Awaitable<NoInfer<Result>>;
   /**
-   * Changes `state` in place, and may return the action that picks the next node of a route. Only the top-level keys
-   * that it has changed are stored, and a deleted key becomes `null`. If `post` throws, the task fails at once.
+   * Changes `state` in place, and may return the action that picks the next node of a route. Only what it has
+   * changed is stored, at any depth, so parallel steps keep each other's changes. A deleted top-level key becomes
+   * `null`. If `post` throws, the task fails at once.
    */
   post?(state: State, prepared: Prepared, result: Result, ctx: TaskContext): Awaitable<string | void>;
 }
@@ -105,7 +107,7 @@ export function step(
       const state = decodeJson(before) as Fields;
       const action = await post(state, prepared, result, ctx);
       if (action !== undefined) ctx.route(action);
-      access.stateJson = changedKeys(before, encodeJson(state, 'state', access.maxValueBytes));
+      access.stateJson = encodeStateChanges(before, encodeJson(state, 'state', access.maxValueBytes));
     });
     return result;
   }
@@ -139,17 +141,4 @@ async function withoutRetry<T>(part: () => Promise<T>): Promise<T> {
   } catch (thrown) {
     throw new StepError(thrown);
   }
-}
-
-/**
- * Returns an object of the top-level keys whose values differ, with `null` for a deleted key, or undefined if none
- * differs. Only those keys are written, so that steps that run in parallel do not undo each other's changes.
- */
-function changedKeys(beforeJson: JsonText, afterJson: JsonText): JsonText | undefined {
-  const before = new Map(Object.entries(decodeJson(beforeJson) as Fields));
-  const after = new Map(Object.entries(decodeJson(afterJson) as Fields));
-  const changes = Array.from(new Set([...before.keys(), ...after.keys()]))
-    .map((key) => [key, after.get(key) ?? null] as const)
-    .filter(([key, value]) => !isSameJson(JSON.stringify(value), JSON.stringify(before.get(key)) ?? ''));
-  return changes.length > 0 ? JSON.stringify(Object.fromEntries(changes)) : undefined;
 }

@@ -4,7 +4,7 @@
 import { checkFunction } from '../model/checks.js';
 import type { Duration } from '../model/duration.js';
 import { invalid } from '../model/errors.js';
-import type { FlowNode, NodeRule } from '../model/flow-data.js';
+import type { FlowNode, ItemResult, NodeRule } from '../model/flow-data.js';
 import { joinPath } from '../model/json.js';
 import type { RetryOptions } from '../model/retry.js';
 import type { InputOf, OutputOf, Task } from '../model/task.js';
@@ -74,6 +74,8 @@ export interface WorkOptions<T extends Task, Fallback extends Task> extends Node
 export interface FlowBuilder<Input> {
   /** A reference to the flow's input. */
   readonly input: Ref<Input>;
+  /** A reference to the run's id and, if a schedule has pushed the run, to its tick in epoch milliseconds. */
+  readonly run: Ref<{ id: string; scheduledAt: number | undefined }>;
   /** Adds a node that runs a task or another flow. */
   task<T extends Task, Fallback extends Task = never>(
     name: string,
@@ -83,19 +85,22 @@ export interface FlowBuilder<Input> {
   /**
    * Adds a node that runs a task or a flow for every item of a list, and gives the outputs in the items' order. `input`
    * is called once, with references, to describe the input for an item. The option `concurrency` limits how many items
-   * are under way at once, and is 1,000 by default.
+   * are under way at once, and is 1,000 by default. With `continueOnError`, an item that fails does not fail the node,
+   * and each item gives an `ItemResult`.
    */
-  each<Item, T extends Task, Fallback extends Task = never>(
+  each<Item, T extends Task, Fallback extends Task = never, Continues extends boolean = false>(
     name: string,
     list: Reference<readonly Item[]> | readonly Item[],
     task: T,
     input: (item: Ref<Item>, index: Ref<number>) => Wired<InputOf<T>>,
-    options?: WorkOptions<T, Fallback> & { concurrency?: number },
-  ): Ref<OutputOf<T>[]>;
+    options?: WorkOptions<T, Fallback> & { concurrency?: number; continueOnError?: Continues },
+  ): Ref<(Continues extends true ? ItemResult<OutputOf<T>> : OutputOf<T>)[]>;
   /** Adds a node that waits until `signal()` sends the run the signal of that name, and gives the signal's value. */
   wait<Value = unknown>(name: string, signal: string, options?: NodeOptions): Ref<Value>;
   /** Adds a node that waits for a duration. It holds no worker meanwhile. */
   sleep(name: string, duration: Wired<Duration>, options?: NodeOptions): Ref<void>;
+  /** Adds a node that fails the flow with this message. Give it a `when` or a `rule`, or the flow never succeeds. */
+  fail(name: string, message: Wired<string>, options?: Omit<NodeOptions, 'retry' | 'timeout'>): Ref<void>;
 }
 
 type WorkArgs<T extends Task, Fallback extends Task> =
@@ -103,7 +108,7 @@ type WorkArgs<T extends Task, Fallback extends Task> =
     ? [input?: Wired<InputOf<T>>, options?: WorkOptions<T, Fallback>]
     : [input: Wired<InputOf<T>>, options?: WorkOptions<T, Fallback>];
 
-/** Where a reference points: `input`, `nodes`, `item` or `index`, followed by keys. */
+/** Where a reference points: `input`, `run`, `nodes`, `item` or `index`, followed by keys. */
 type ReferencePath = readonly (string | number)[];
 
 const referencePaths = new WeakMap<object, ReferencePath>();
@@ -183,6 +188,7 @@ export function buildNodes(build: (f: FlowBuilder<unknown>) => unknown): {
   const workOf = (task: Task): FlowNode => ('sources' in Object(task) ? { flow: task } : { task });
   const builder: FlowBuilder<unknown> = {
     input: createReference(['input']),
+    run: createReference(['run']),
     task: (name, task, ...[input, options]) =>
       add(name, { ...workOf(task), input: toDataOrNoValue(input) }, options),
     each(name, list, task, input, options) {
@@ -199,6 +205,7 @@ export function buildNodes(build: (f: FlowBuilder<unknown>) => unknown): {
     wait: (name, signal, options) => add(name, { wait: toData(signal) as string }, options),
     sleep: (name, duration, options) =>
       add(name, { sleep: toData(duration) as string, input: NO_VALUE }, options),
+    fail: (name, message, options) => add(name, { fail: toData(message) as string }, options),
   };
   const output = toDataOrNoValue(build(builder));
   return { nodes: Object.fromEntries(nodes), output };

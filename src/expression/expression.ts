@@ -19,7 +19,7 @@ const MAX_HINT_KEYS = 1000;
 const MAX_HINT_LENGTH = 100;
 
 /** The names that an expression in a flow can start from. */
-export const ROOTS = ['input', 'state', 'nodes', 'item', 'index', 'output', 'error'] as const;
+export const ROOTS = ['input', 'state', 'nodes', 'item', 'index', 'output', 'error', 'run'] as const;
 export type RootName = (typeof ROOTS)[number];
 
 /**
@@ -278,5 +278,11 @@ function collectReferences(syntax: unknown, nested: boolean, found: DataReferenc
   }
 }
 
-/** The references of an expression that can reach any root, such as `$$` or `*`. */
-const EVERYTHING: DataReference[] = ROOTS.map((root) => ({ root, nested: true }));
+/**
+ * The references of an expression that can reach any root, such as `$$` or `*`. They leave out `run`, because such
+ * expressions were published before that root existed, and must keep their values.
+ */
+const EVERYTHING: DataReference[] = ROOTS.filter((root) => root !== 'run').map((root) => ({
+  root,
+  nested: true,
+}));

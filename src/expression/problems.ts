@@ -8,6 +8,11 @@ export type DataPath = readonly (string | number)[];
 
 /** One mistake in a definition. */
 export interface DefinitionProblem {
+  /**
+   * Set if release 0.1.0 did not look for this problem. It does not stop a definition that is already published from
+   * being published again, as a worker does whenever it starts.
+   */
+  readonly onlyWarnsIfPublished?: true;
   readonly path: DataPath;
   /** The rest of a sentence that starts with the path, such as "is missing.", or with no path a whole sentence. */
   readonly message: string;

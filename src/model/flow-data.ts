@@ -8,21 +8,32 @@ import { isTask, type Task, type TaskDefinition } from './task.js';
 
 export type { NodeRecord, NodeState } from './record.js';
 
-export const NODE_RULES = ['all_succeeded', 'all_done', 'any_succeeded'] as const;
+export const NODE_RULES = [
+  'all_succeeded',
+  'all_done',
+  'any_succeeded',
+  'any_failed',
+  'none_failed',
+  'always',
+] as const;
 /**
  * When a node of a DAG runs, judged once all the nodes that it needs have ended.
  *
  * - `all_succeeded`: only if all of them succeeded.
  * - `any_succeeded`: if at least one of them succeeded.
- * - `all_done`: however they ended, which suits a clean-up.
+ * - `any_failed`: if at least one of them failed.
+ * - `none_failed`: if each of them succeeded or was skipped.
+ * - `all_done`: however they ended.
+ * - `always`: however they ended, and also if the run is cancelled or times out, which suits a clean-up.
  */
 export type NodeRule = (typeof NODE_RULES)[number];
 
 /**
- * One node of a flow. It has at most one of `task`, `flow`, `sleep` and `wait`. With none of them, its output is its
- * input.
+ * One node of a flow. It has at most one of `task`, `flow`, `sleep`, `wait` and `fail`. With none of them, its output
+ * is its input.
  *
- * Any string in `input`, `when`, `each`, `set`, `action`, `sleep` and `wait` may hold an expression, written `${…}`.
+ * Any string in `input`, `when`, `each`, `set`, `action`, `sleep`, `wait` and `fail` may hold an expression, written
+ * `${…}`.
  */
 export interface FlowNode {
   /** A note for people who read the flow. */
@@ -35,6 +46,8 @@ export interface FlowNode {
   sleep?: Duration;
   /** The name of a signal to wait for. The value that is sent with `signal()` is the node's output. */
   wait?: string;
+  /** A message with which the node fails, and with it the flow. */
+  fail?: string;
   /**
    * The node's input. With `each`, the default is the item. Otherwise the default is what came before the node: the
    * flow's input, the output of its one predecessor, or an object of its predecessors' outputs by name.
@@ -49,6 +62,8 @@ export interface FlowNode {
   each?: string | readonly unknown[];
   /** The most items of `each` that are under way at once. The default is 1,000. */
   concurrency?: number;
+  /** Whether `each` goes on past an item that fails. Each item then gives `{ ok, output }` or `{ ok, error }`. */
+  continueOnError?: boolean;
   /** How to retry the node's work, or just a number of attempts. It replaces the task's own `retry`. */
   retry?: RetryOptions | number;
   /** The time limit for one attempt of the node's task, wait or sub-flow. */
@@ -69,6 +84,11 @@ export interface FlowNode {
    */
   next?: string | null | Readonly<Record<string, string | null>>;
 }
+
+/** What one item of an `each` with `continueOnError` gives. */
+export type ItemResult<Output = unknown> =
+  | { ok: true; output: Output; error?: undefined }
+  | { ok: false; error: Pick<TaskError, 'code' | 'name' | 'message'>; output?: undefined };
 
 /** A flow that is written out inside a node of another flow. It also holds the keys that every flow has. */
 export interface InlineFlow {
@@ -166,5 +186,22 @@ export interface Visit {
   /** Why the visit failed. */
   error?: TaskError;
   /** The id of the task that did the node's work. */
+  task?: string;
+  /** The latest 50 tries of the visit that failed, oldest first. It is absent if none has. */
+  failures?: FailedTry[];
+}
+
+/** One failed attempt at a node's work, or at one of its fallbacks. */
+export interface FailedTry {
+  /** The number of the attempt, counted from 1 for the node's own work and again for each fallback. */
+  attempt: number;
+  finishedAt: number;
+  /** Why it failed. The error has no stack, and a long message is cut short. The record of `task` has it in full. */
+  error: TaskError;
+  /** The position of the item, if the node has `each`. */
+  index?: number;
+  /** The name of the fallback task, if the attempt was one of a fallback. */
+  fallback?: string;
+  /** The id of the task that made the attempt. */
   task?: string;
 }

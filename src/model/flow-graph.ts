@@ -12,8 +12,8 @@ export interface FlowGraph {
 export interface GraphNode {
   name: string;
   /** The node's work. `flow` is a sub-flow that is given by name, and `inline` one that is written out in the node. */
-  kind: 'task' | 'flow' | 'inline' | 'sleep' | 'wait' | 'none';
-  /** The name of the task, flow or signal, or the time to sleep. It is absent if an expression computes it. */
+  kind: 'task' | 'flow' | 'inline' | 'sleep' | 'wait' | 'fail' | 'none';
+  /** The name of the task, flow or signal, the time to sleep, or the message. It is absent if it is computed. */
   target?: string;
   /** Whether the node has an `each` key. */
   each: boolean;
@@ -29,6 +29,8 @@ export interface GraphEdge {
   to: string | null;
   /** On a route, the action that takes this edge. */
   action?: string;
+  /** In a DAG, the rule of the node that the edge leads to, unless that is `all_succeeded`. */
+  rule?: string;
 }
 
 /** The graph of a flow, with those of its sub-flows. */

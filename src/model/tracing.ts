@@ -27,6 +27,9 @@ interface TracedTask {
   readonly id: string;
   readonly type: string;
   readonly metadata?: Metadata;
+  readonly parent?: string;
+  /** For the task of a node, the key of its job in the run `parent`, as `j<frame>.<index>.<node>`. */
+  readonly job?: string;
 }
 
 function startSpan(operation: string, kind: SpanKind, { id, type }: TracedTask, parent: Context): Span {
@@ -111,6 +114,11 @@ export function startTaskSpan(
 ): { span: Span; within<T>(work: () => T): T; carrier(): Metadata } {
   const parent = propagation.extract(ROOT_CONTEXT, task.metadata ?? {});
   const span = startSpan(operation, SpanKind.CONSUMER, task, parent);
+  if (task.job !== undefined) {
+    const [, index, node] = task.job.split('.');
+    span.setAttributes({ 'millrace.run.id': task.parent, 'millrace.node.name': node });
+    if (Number(index) >= 0) span.setAttribute('millrace.node.index', Number(index));
+  }
   return {
     span,
     within: (work) => context.with(trace.setSpan(parent, span), work),

@@ -1,5 +1,6 @@
+import { setImmediate as yieldToEventLoop } from 'node:timers/promises';
 import type { DeleteTarget, RetryTarget } from '../model/backend.js';
-import { MillraceError, taskNotFoundError } from '../model/errors.js';
+import { invalid, MillraceError, taskNotFoundError } from '../model/errors.js';
 import { FINAL_STATES, isFinal, type TaskState } from '../model/record.js';
 import type { Position, TaskStore, StoredTask } from '../store/store.js';
 import { chunks } from '../util/collections.js';
@@ -34,21 +35,39 @@ export class TaskControls {
     this.#store = store;
   }
 
-  cancel(id: string): Promise<boolean> {
-    return this.changeOne(id, cancel);
+  /** Cancels a task. For a run with more work than one commit may stop, it also makes the commits that stop the rest. */
+  async cancel(id: string): Promise<boolean> {
+    const first = await this.changeOne(id, (tx, task) => ({ tx, isCancelled: cancel(tx, task) }));
+    for (let committed = first.tx; hasWorkToStop(committed.get(id));) {
+      await yieldToEventLoop();
+      committed = await this.#transactions.run(async (tx) => {
+        await tx.load([id]);
+        if (hasWorkToStop(tx.get(id))) cancel(tx, tx.get(id)!);
+        return tx;
+      });
+    }
+    return first.isCancelled;
   }
 
   retry(target: RetryTarget): Promise<number> {
     if ('type' in target) return this.changeAll(target.type, 'failed', restartUnlessNodeTask);
-    return this.changeOne(target.id, (tx, task) => {
+    const { id, from } = target;
+    return this.changeOne(id, async (tx, task) => {
       if (task.state !== 'failed' && task.state !== 'cancelled') {
         throw wrongState(task, 'Only a failed or cancelled task can be retried.');
       }
-      if (task.job === undefined) return restartUnlessNodeTask(tx, [task]);
-      throw new MillraceError(
-        'CONFLICT',
-        `Task ${task.id} is a node of the run ${task.parent!}. Retry the run.`,
-      );
+      if (task.job !== undefined)
+        throw new MillraceError(
+          'CONFLICT',
+          `Task ${id} is a node of the run ${task.parent!}. Retry the run.`,
+        );
+      if (from !== undefined) {
+        if (!task.run)
+          throw invalid('options.from', `names a node, but the task ${id} is not a run of a flow.`);
+        await tx.flows.checkRetryFrom(tx, task, from);
+      }
+      restart(tx, task, from);
+      return 1;
     });
   }
 
@@ -102,6 +121,12 @@ export class TaskControls {
     }
     return count;
   }
+}
+
+/** A run with deferred events is left to the process that applies them, which also stops the rest of its work. */
+function hasWorkToStop(task: StoredTask | undefined): boolean {
+  const { cancelling, stopping, deferred } = task?.run ?? {};
+  return Boolean(cancelling && stopping && !deferred) && !isFinal(task!.state);
 }
 
 function wrongState({ id, state }: StoredTask, advice: string): MillraceError {

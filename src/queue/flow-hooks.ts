@@ -16,7 +16,7 @@ export type Admission = (spec: Pick<PushSpec, 'type' | 'settings'>) => RunHead |
 /** What a node's task gives to its run, besides the fields of the task's record. */
 export interface NodeOutput {
   readonly outputJson?: JsonText;
-  /** A JSON object with the keys of the run's state that the task has set. */
+  /** The task's changes to the run's state (see `model/flow-state.ts`). */
   readonly stateJson?: JsonText;
 }
 
@@ -36,7 +36,10 @@ export interface FlowHooks {
    * Called when a run becomes `queued`. It starts in the same commit unless its flow is paused, and is never claimed.
    */
   runQueued(tx: Transaction, run: StoredTask): void;
+  /** Stops as much of a run's work as fits into the commit. It ends the run if nothing is left to stop or to clean up. */
   runCancelled(tx: Transaction, run: StoredTask): void;
+  /** Rejects unless a retry of the run can start at the node `from`. */
+  checkRetryFrom(tx: Transaction, run: StoredTask, from: string): Promise<void>;
   /** Called when the task of a node reaches its final state. */
   nodeTaskEnded(tx: Transaction, task: StoredTask, output: NodeOutput): void;
   /** Called when entries in the table of alarms are due. */

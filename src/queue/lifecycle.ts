@@ -83,11 +83,12 @@ export function isPlainPush({ settings }: PushSpec): boolean {
 export function create(
   tx: Transaction,
   spec: PushSpec,
-  role?: Pick<StoredTask, 'run' | 'job' | 'waiters'>,
+  role?: Pick<StoredTask, 'run' | 'job' | 'waiters' | 'scheduledAt'>,
 ): void {
   const task = newRecordOf(spec, tx.now);
   if (spec.settings?.delay) task.runAt! += tx.lagMs;
   if (role?.run) Object.assign(task, { run: role.run, table: newRunTable() });
+  if (role?.scheduledAt !== undefined) task.scheduledAt = role.scheduledAt;
   // The last two do not count as new work, because a full store must still let the work that it has accepted finish.
   if (role?.job !== undefined) task.job = role.job;
   else if (role?.waiters) task.waiters = role.waiters;
@@ -212,18 +213,30 @@ export function recover(tx: Transaction, task: StoredTask, maxRedeliveries: numb
   finish(tx, next, 'failed', systemTaskError('TASK_FAILED', message));
 }
 
-/** Cancels a task or a run. Returns false if it has already ended. */
+/**
+ * Cancels a task or a run. Returns false if it has already ended or been cancelled. A run that has started is ended by
+ * the flow machine, which may need further commits to stop its work and to run its `always` nodes.
+ */
 export function cancel(tx: Transaction, task: StoredTask): boolean {
   if (isFinal(task.state)) return false;
+  const isStartedRun = task.run && (task.state === 'running' || task.state === 'waiting');
+  if (isStartedRun) save(tx, copyOf(task), { quiet: true });
+  else finishAsCancelled(tx, task);
+  if (task.run) tx.flows.runCancelled(tx, task);
+  return !task.run?.cancelling;
+}
+
+export function finishAsCancelled(tx: Transaction, task: StoredTask): void {
   const error = systemTaskError('CANCELLED', 'It was cancelled.');
   const inAttempt = (task.state === 'running' && !task.run) || task.suspension !== undefined;
   finish(tx, inAttempt ? endAttempt(tx, task, error) : copyOf(task), 'cancelled', error);
-  if (task.run) tx.flows.runCancelled(tx, task);
-  return true;
 }
 
-/** Queues a failed or cancelled task again, with all its attempts. A run keeps its nodes, and a task its steps. */
-export function restart(tx: Transaction, task: StoredTask): void {
+/**
+ * Queues a failed or cancelled task again, with all its attempts. A run keeps its nodes, and a task its steps. A run
+ * also repeats the node `retryFrom` and those after it.
+ */
+export function restart(tx: Transaction, task: StoredTask, retryFrom?: string): void {
   // The named fields belong to the task's earlier life, and are dropped.
   const {
     error,
@@ -237,7 +250,13 @@ export function restart(tx: Transaction, task: StoredTask): void {
     rejectedBy,
     ...kept
   } = task;
-  const run = kept.run && { ...kept.run, paused: undefined };
+  const run = kept.run && {
+    ...kept.run,
+    paused: undefined,
+    cancelling: undefined,
+    stopping: undefined,
+    retryFrom,
+  };
   enqueueInKeyOrder(tx, copyWith(kept, { state: 'queued', attempts: 0, run }));
 }
 

@@ -23,6 +23,12 @@ export interface RunHead {
   readonly depth?: number;
   readonly startedAt?: number;
   readonly paused?: boolean;
+  /** Set from a cancel until the run has ended, which it does once its work is stopped and its `always` nodes have run. */
+  readonly cancelling?: true;
+  /** Set while a cancel or a timeout has more work to stop than has fitted into the commits so far. */
+  readonly stopping?: true;
+  /** The node from which the run goes on, while a retry waits for its start. */
+  readonly retryFrom?: string;
   /** The trace context that the run adds to its nodes' metadata, so that their spans nest under the run's span. */
   readonly trace?: Metadata;
   /** The number of the frame that runs the run's own flow. It is set when the run starts. */

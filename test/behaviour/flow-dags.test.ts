@@ -65,7 +65,7 @@ inEveryMode((open) => {
     expect(await nodeStates(queue, id)).toMatchObject({ no: 'skipped', all: 'skipped', none: 'skipped' });
   });
 
-  test('a failure fails the run after the clean-up, and a retry repeats nothing that finished', async () => {
+  test('a failure fails the run after the clean-up, and a retry repeats what came after it', async () => {
     const note = recorder();
     note.broken.add('load');
     const { queue } = await open({ tasks: [note.task] });
@@ -92,7 +92,7 @@ inEveryMode((open) => {
     note.broken.clear();
     await queue.retry(id);
     expect(await result()).toBe('report');
-    expect(note.ran).toEqual(['extract', 'load', 'load', 'tidy', 'load', 'report']);
+    expect(note.ran).toEqual(['extract', 'load', 'load', 'tidy', 'load', 'report', 'tidy']);
   });
 
   test('targets run only themselves and what they need', async () => {

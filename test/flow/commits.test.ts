@@ -65,6 +65,31 @@ test('items with large inputs are spread over commits', async () => {
   expect(store.largest('length')).toBeLessThan(8e6);
 });
 
+const wide = { task: 'elsewhere', each: range(60) };
+test.each([
+  ['items', { task: 'elsewhere', each: range(3600), concurrency: 10_000 }],
+  ['sub-flows', { each: range(60), flow: { nodes: { wide } } }],
+])('a cancel stops many %s in small commits, and resolves once all are stopped', async (_, all) => {
+  const { store, queue, hasQueued } = await open();
+  const { id, cancel } = await startFlow(queue, { nodes: { all } });
+  await hasQueued(3600);
+  store.commits.length = 0;
+  expect(await cancel()).toBe(true);
+  expect(await queue.stats()).toMatchObject({ queued: 0, running: 0, cancelled: 3601 });
+  expect(store.largest('tasks')).toBeLessThan(1100);
+  await queue.retry(id);
+  await hasQueued(3600);
+});
+
+test('a timeout stops many items in small commits', async () => {
+  const { store, queue } = await open();
+  const all = { task: 'elsewhere', each: range(5000), concurrency: 10_000 };
+  const { result } = await startFlow(queue, { nodes: { all } }, 0, { timeout: '1s' });
+  expect((await refusal(result())).code).toBe('TIMEOUT');
+  expect(await queue.stats()).toMatchObject({ queued: 0, running: 0, failed: 1 });
+  expect(store.largest('tasks')).toBeLessThan(1100);
+});
+
 test('a commit that has taken long starts no more items', async () => {
   const { store, queue, hasQueued } = await open();
   // The clock jumps by a second at each reading, as it would after a slow expression.

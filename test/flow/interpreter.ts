@@ -1,6 +1,14 @@
 // A reference implementation of flows, which `machine.test.ts` compares the real machine with. It runs one node after
 // another, and shares no code with the machine. It covers only what `random-flows.ts` generates.
-import { FORMULAS, performTask, SIGNAL, type FlowData, type Flows, type NodeData } from './random-flows.js';
+import {
+  FORMULAS,
+  performTask,
+  SIGNAL,
+  taskError,
+  type FlowData,
+  type Flows,
+  type NodeData,
+} from './random-flows.js';
 
 type Success = { output: unknown; action?: string };
 type Failure = { at: string; timedOut?: boolean };
@@ -42,12 +50,23 @@ function needsOf({ needs = [], input, when, each }: NodeData) {
   return [...new Set([...needs, ...Array.from(mentioned, ([, name]) => name)])];
 }
 
+/** Returns the needs of each node of a DAG. An `always` node without any needs the last of the other nodes. */
+function needsByNode(nodes: FlowData['nodes']) {
+  const names = Object.keys(nodes);
+  const own = Object.fromEntries(names.map((name) => [name, needsOf(nodes[name])]));
+  const isUnplaced = (name: string) => nodes[name].rule === 'always' && own[name].length === 0;
+  const isLate = (name: string): boolean => isUnplaced(name) || own[name].some(isLate);
+  const others = names.filter((name) => !isLate(name));
+  const last = others.filter((name) => !others.some((other) => own[other].includes(name)));
+  return Object.fromEntries(names.map((name) => [name, isUnplaced(name) ? last : own[name]]));
+}
+
 function outputsOf(names: string[], { nodes }: Scope) {
   return names.length === 1 ? nodes[names[0]] : Object.fromEntries(names.map((name) => [name, nodes[name]]));
 }
 
 /** Returns how a run of the flow `main` must end: with an output, or with the path of the node that failed. */
-export function interpret(flows: Flows, runInput: unknown): FlowResult {
+export function interpret(flows: Flows, runInput: unknown, fixed = false): FlowResult {
   function runFlow(flow: FlowData, input: unknown, prefix: string, outerState?: Scope['state']): FlowResult {
     const scope: Scope = { input, state: flow.state ? { ...flow.state } : outerState, nodes: {} };
     const result = (flow.start ? runRoute : runDag)(flow, scope, prefix);
@@ -56,21 +75,38 @@ export function interpret(flows: Flows, runInput: unknown): FlowResult {
   }
 
   function runDag({ nodes }: FlowData, scope: Scope, prefix: string): FlowResult {
+    const names = Object.keys(nodes);
+    const needs = needsByNode(nodes);
     const results = new Map<string, FlowResult | undefined>();
     const resultOf = (name: string): FlowResult | undefined => {
       if (results.has(name)) return results.get(name);
-      const node = nodes[name];
-      const needs = needsOf(node);
-      const good = needs.map(resultOf).filter((result) => result && !failed(result)).length;
-      const enough = { all_done: 0, any_succeeded: 1 }[node.rule as string] ?? needs.length;
-      const given = needs.length === 0 ? scope.input : outputsOf(needs, scope);
-      results.set(name, good >= enough ? visit(name, node, given, scope, prefix) : undefined);
+      const ended = needs[name].map(resultOf);
+      const good = ended.filter((result) => result && !failed(result)).length;
+      const allowed = {
+        all_succeeded: good === ended.length,
+        any_succeeded: good > 0,
+        any_failed: ended.some(failed),
+        none_failed: !ended.some(failed),
+      }[nodes[name].rule ?? 'all_succeeded'];
+      const given = ended.length === 0 ? scope.input : outputsOf(needs[name], scope);
+      results.set(name, allowed === false ? undefined : visit(name, nodes[name], given, scope, prefix));
       return results.get(name);
     };
-    const names = Object.keys(nodes);
-    const needed = Object.values(nodes).flatMap(needsOf);
-    const last = names.filter((name) => !needed.includes(name));
-    return names.map(resultOf).find(failed) ?? { output: outputsOf(last, scope) };
+    names.forEach(resultOf);
+    const after = (name: string) => names.filter((other) => needs[other].includes(name));
+    const isCleanUp = (name: string): boolean =>
+      nodes[name].rule === 'always' && !nodes[name].fail && after(name).every(isCleanUp);
+    const counted = names.filter((name) => !isCleanUp(name));
+    const byPrecedence = [
+      ...counted.filter((name) => nodes[name].fail),
+      ...counted.filter((name) => nodes[name].rule !== 'always'),
+      ...counted,
+    ];
+    const last =
+      counted.length > 0
+        ? counted.filter((name) => after(name).every(isCleanUp))
+        : names.filter((name) => after(name).length === 0);
+    return byPrecedence.map(resultOf).find(failed) ?? { output: outputsOf(last, scope) };
   }
 
   function runRoute({ start, nodes }: FlowData, scope: Scope, prefix: string): FlowResult {
@@ -106,8 +142,11 @@ export function interpret(flows: Flows, runInput: unknown): FlowResult {
     const output = [];
     for (const [index, item] of items.entries()) {
       const result = runJob(node, item, { ...scope, item, index }, `${at}[${index}]`);
-      if (failed(result)) return result;
-      output.push(result.output ?? null);
+      if (!failed(result))
+        output.push(node.continueOnError ? { ok: true, output: result.output } : (result.output ?? null));
+      else if (node.continueOnError)
+        output.push({ ok: false, error: taskError(result.timedOut ? 'TIMEOUT' : 'TASK_FAILED') });
+      else return result;
     }
     return { output };
   }
@@ -115,13 +154,14 @@ export function interpret(flows: Flows, runInput: unknown): FlowResult {
   function runJob(node: NodeData, given: unknown, scope: Scope, at: string): FlowResult {
     const input = node.input === undefined ? given : fill(node.input, scope);
     const runTask = (type: string, attempts = 1): FlowResult => {
-      const taskResult = performTask(type, input, attempts);
+      const taskResult = performTask(type, input, attempts, fixed);
       return 'code' in taskResult ? { at, timedOut: taskResult.code === 'TIMEOUT' } : taskResult;
     };
     let result: FlowResult = { output: input };
     if (node.task) result = runTask(node.task, node.retry);
     else if (typeof node.flow === 'string') result = runFlow(flows[node.flow], input, `${at}.`);
     else if (node.flow) result = runFlow(node.flow, input, `${at}.`, scope.state);
+    else if (node.fail) result = { at };
     else if (node.wait)
       result = node.wait === SIGNAL.name ? { output: SIGNAL.value } : { at, timedOut: true };
     for (const type of node.fallback ?? []) if (failed(result)) result = runTask(type);

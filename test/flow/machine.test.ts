@@ -64,3 +64,21 @@ test('once its tasks are fixed, a retry ends a failed or cancelled run and repea
   });
   await fc.assert(property, settings);
 });
+
+test('once its tasks are fixed, a retry from any node gives the result of a run in which none failed', async () => {
+  const stop = fc.oneof(fc.nat(20), fc.constant(Infinity));
+  const flowsThatFail = randomFlows({ forgives: false });
+  const property = fc.asyncProperty(flowsThatFail, fc.nat(), stop, async (flows, seed, transitions) => {
+    const run = await started(flows, seed);
+    await run.proceed(transitions);
+    fc.pre(!run.endEffect || run.endEffect.error !== undefined);
+    if (!run.endEffect) await run.cancel();
+    run.fixed = true;
+    // A route keeps its state, so going back in it would change its result.
+    const from = flows.main.start ? undefined : Object.keys(flows.main.nodes)[seed % 8];
+    await run.start(from);
+    await run.proceed();
+    expect(run.result).toEqual(interpret(flows, RUN_INPUT, true));
+  });
+  await fc.assert(property, settings);
+});

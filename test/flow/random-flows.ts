@@ -9,10 +9,12 @@ export interface NodeData {
   flow?: string | FlowData;
   sleep?: string;
   wait?: string;
+  fail?: string;
   input?: string;
   when?: boolean | string;
   each?: string | unknown[];
   concurrency?: number;
+  continueOnError?: boolean;
   retry?: number;
   timeout?: string;
   fallback?: string[];
@@ -49,6 +51,8 @@ export const FORMULAS: Record<string, (rounds: number) => unknown> = {
 
 export type SimulatedTaskResult = { output: unknown; action?: string } | { code: 'TASK_FAILED' | 'TIMEOUT' };
 
+export const taskError = <Code>(code: Code) => ({ code, name: 'Error', message: 'It is broken.' });
+
 /** Returns a task's result, after any retries by the queue. With `fixed`, no task fails. */
 export function performTask(
   type: string,
@@ -68,6 +72,10 @@ export function performTask(
   return { output: word, action: digest[1] % 2 ? 'jump' : undefined };
 }
 
+/** Marks the inputs of work that may come after a failure, which a retry therefore may repeat. */
+export const MAY_REPEAT = '!';
+
+const RULES = ['all_succeeded', 'all_done', 'any_succeeded', 'any_failed', 'none_failed', 'always'];
 const MAX_DEPTH = 2;
 const TYPES = ['ok', 'ok', 'ok', 'ok', 'list', 'list', 'large', 'moody', 'moody', 'flaky', 'bad', 'slow'];
 
@@ -84,6 +92,7 @@ class FlowGenerator {
   constructor(
     readonly draw: fc.GeneratorValue,
     readonly labelled: boolean,
+    readonly forgives: boolean,
   ) {
     this.flows.main = this.flow({ depth: 0, seesState: false, inRoute: false });
   }
@@ -102,12 +111,19 @@ class FlowGenerator {
   }
 
   dag(names: string[], surroundings: FlowSurroundings): FlowData {
+    const mayRepeat = new Set<string>();
     const nodes = names.map((name, place): [string, NodeData] => {
       const needs = names.slice(0, place).filter(() => this.oneIn(2));
       const node = this.node(name, needs, { ...surroundings, inRoute: false }, this.labelled);
       // A labelled input refers to every need, which implies the needs, so `needs` may be left out.
       if (node.input === undefined || this.oneIn(2)) node.needs = needs;
-      if (needs.length > 0) node.rule = this.pick(['all_succeeded', 'all_done', 'any_succeeded']);
+      const rules = RULES.filter((rule) => rule !== 'always' || this.forgives || surroundings.depth === 0);
+      if (needs.length > 0) node.rule = this.pick(rules);
+      else if (rules.includes('always') && this.oneIn(8)) node.rule = 'always';
+      if ((node.rule ?? 'all_succeeded') !== 'all_succeeded' || needs.some((need) => mayRepeat.has(need))) {
+        mayRepeat.add(name);
+        node.input &&= node.input + MAY_REPEAT;
+      }
       return [name, node];
     });
     const flow = { nodes: Object.fromEntries(this.oneIn(3) ? nodes.toReversed() : nodes) };
@@ -117,7 +133,7 @@ class FlowGenerator {
 
   /** Generates a route. Only its last node leads back, so a node's name and the round identify each visit. */
   route(names: string[], surroundings: FlowSurroundings): FlowData {
-    const catches = this.oneIn(2);
+    const catches = this.forgives && this.oneIn(2);
     // After an error edge, a node's default input is the error, whose wording the interpreter does not know.
     const labelled = this.labelled || catches;
     const nodes: FlowData['nodes'] = {};
@@ -136,7 +152,7 @@ class FlowGenerator {
       const handlers = this.labelled && surroundings.inRoute ? later : [...later, null];
       for (const action of ['error', 'timeout'])
         if (catches && !this.oneIn(4)) node.next[action] = this.pick(handlers);
-      if (this.oneIn(3)) node.set = { kept: '${output}' };
+      if (!node.fail && this.oneIn(3)) node.set = { kept: '${output}' };
       nodes[name] = node;
     }
     nodes.turn = {
@@ -159,11 +175,14 @@ class FlowGenerator {
         ...outputs,
         ...(surroundings.seesState ? ['${state.rounds = 1}'] : []),
       ]);
+    if (node.fail) return node;
     if (this.oneIn(4)) {
       node.each = this.pick([['x', 'y'], ['x', 'y', 'z'], [], ...outputs.slice(0, 1)]);
       node.concurrency = this.pick([1, 2, 10]);
+      if (node.task && this.forgives && this.oneIn(2)) node.continueOnError = true;
     }
-    if (this.oneIn(5)) node.fallback = this.pick([['ok'], ['bad', 'ok'], ['moody'], ['flaky', 'slow']]);
+    if (this.forgives && this.oneIn(5))
+      node.fallback = this.pick([['ok'], ['bad', 'ok'], ['moody'], ['flaky', 'slow']]);
     if (labelled || this.oneIn(2)) {
       const item = node.each ? '[${index} ${item}]' : '';
       node.input = `\${input}/${name}${item}${surroundings.seesState ? '#${state.rounds}' : ''}(${outputs.join()})`;
@@ -174,7 +193,7 @@ class FlowGenerator {
   work({ depth, seesState, inRoute }: FlowSurroundings): NodeData {
     const nested = depth < MAX_DEPTH ? ['inline', 'inline', 'named'] : [];
     const kind = this.pick(['task', 'task', 'task', 'task', 'task', 'none', 'sleep', 'wait', ...nested]);
-    if (kind === 'none') return {};
+    if (kind === 'none') return this.oneIn(2) ? { fail: 'It gave up on ${run.id}.' } : {};
     if (kind === 'sleep') return { sleep: '1s' };
     if (kind === 'wait') return this.oneIn(3) ? { wait: 'never', timeout: '1m' } : { wait: SIGNAL.name };
     if (kind === 'task')
@@ -193,7 +212,8 @@ class FlowGenerator {
 /**
  * Returns a generator of flows. In *labelled* flows, each node's input spells out the node's position and the values
  * that it was made from. No two tasks then have the same input, so a repeated input is repeated work.
+ * Without `forgives`, no failure is hidden by a fallback, an edge, `continueOnError` or a sub-flow's clean-up.
  */
-export function randomFlows({ labelled }: { labelled: boolean }): fc.Arbitrary<Flows> {
-  return fc.noBias(fc.gen()).map((draw) => new FlowGenerator(draw, labelled).flows);
+export function randomFlows({ labelled = true, forgives = true }): fc.Arbitrary<Flows> {
+  return fc.noBias(fc.gen()).map((draw) => new FlowGenerator(draw, labelled, forgives).flows);
 }

@@ -1,6 +1,7 @@
 import assert from 'node:assert/strict';
 import type { DefinitionProblem } from '#internal/expression/problems.js';
 import { cellKeys, type RunEffect, type RunEvent } from '#internal/flow/machine/state.js';
+import { planOf } from '#internal/flow/machine/transition-state.js';
 import { computeTransition } from '#internal/flow/machine/transition.js';
 import { compile } from '#internal/flow/parse/compile.js';
 import type { Plan } from '#internal/flow/parse/plan.js';
@@ -8,7 +9,7 @@ import { decodeJson } from '#internal/model/json.js';
 import type { RunHead } from '#internal/store/store.js';
 import { Random } from '../chaos/random.js';
 import type { FlowResult } from './interpreter.js';
-import { HARMLESS_TIMEOUT, performTask, SIGNAL, type Flows } from './random-flows.js';
+import { HARMLESS_TIMEOUT, MAY_REPEAT, performTask, SIGNAL, taskError, type Flows } from './random-flows.js';
 
 type EffectOf<Kind> = Extract<RunEffect, { kind: Kind }>;
 
@@ -24,8 +25,10 @@ export class Simulation {
   fixed = false;
   /** The effect that ended the run, once it has ended. */
   endEffect: EffectOf<'end'> | undefined;
+  /** Whether the run has ended as cancelled. */
+  isCancelled = false;
   transitions = 0;
-  /** The type and input of each task that was pushed while an equal task was under way or had succeeded. */
+  /** The type and input of each task that was pushed while an equal task was under way or had succeeded, without cause. */
   readonly repeatedWork: string[] = [];
   readonly #random: Random;
   readonly #plans = new Map<string, Plan>();
@@ -64,20 +67,22 @@ export class Simulation {
   }
 
   /** Starts the run, or retries it if it has failed or was cancelled. */
-  start() {
+  start(retryFrom?: string) {
     this.endEffect = undefined;
-    this.#head = { ...this.#head, paused: undefined };
+    this.isCancelled = false;
+    this.#head = { ...this.#head, paused: undefined, retryFrom };
     return this.#apply([{ kind: 'start', inputJson: JSON.stringify(RUN_INPUT) }]);
   }
 
   async cancel() {
     await this.#apply([{ kind: 'cancel' }]);
-    this.#checkAtRest();
+    await this.proceed();
+    assert(this.isCancelled, 'The run has not kept its outcome.');
   }
 
   /** Sends random events until the run ends, or until it has made this many transitions. */
   async proceed(transitions = Infinity) {
-    for (let count = 0; count < transitions && !this.endEffect; count++) {
+    for (let count = 0; count < transitions && !this.endEffect && !this.isCancelled; count++) {
       assert(this.transitions < MAX_TRANSITIONS, 'The run does not end.');
       const events: RunEvent[] = [];
       for (let size = this.#random.pick([1, 1, 2, 5]); size > 0; size--) {
@@ -88,9 +93,10 @@ export class Simulation {
       }
       if (this.#oneIn(8)) events.push({ kind: 'pause' });
       if (this.#oneIn(20)) events.push(signal());
+      if (this.#head.cancelling && this.#oneIn(8)) events.push({ kind: 'cancel' });
       await this.#apply(this.#random.shuffled(events));
     }
-    if (this.endEffect) this.#checkAtRest();
+    if (this.endEffect || this.isCancelled) this.#checkAtRest();
   }
 
   #oneIn(count: number) {
@@ -126,7 +132,7 @@ export class Simulation {
     if (cancelled || 'code' in taskResult) this.#work.delete(workOf(push));
     const result =
       'code' in taskResult
-        ? { attempts: 1, error: { code: taskResult.code, name: 'Error', message: 'It is broken.' } }
+        ? { attempts: 1, error: taskError(taskResult.code) }
         : { attempts: 1, outputJson: JSON.stringify(taskResult.output), action: taskResult.action };
     this.#stale.push({ kind: 'task', job, task, result });
     return this.#stale.at(-1)!;
@@ -140,6 +146,8 @@ export class Simulation {
 
   async #apply(events: RunEvent[]) {
     const view = {
+      id: 'run',
+      hasEnded: false,
       flow: 'main',
       head: Object.freeze(this.#head),
       taskPrefix: 'task-',
@@ -167,7 +175,8 @@ export class Simulation {
       case 'push':
         assert(!this.#pushes.has(effect.task), `${effect.task} is pushed twice.`);
         assert(!this.#head.paused, 'A paused run pushes a task.');
-        if (this.#work.has(workOf(effect))) this.repeatedWork.push(workOf(effect));
+        if (this.#work.has(workOf(effect)) && !effect.inputJson.includes(MAY_REPEAT))
+          this.repeatedWork.push(workOf(effect));
         this.#pushes.set(effect.task, effect);
         this.#work.add(workOf(effect));
         this.#tasks.set(effect.task, effect);
@@ -189,13 +198,15 @@ export class Simulation {
       case 'continue':
         this.#continues = true;
         return;
+      case 'cancelled':
       case 'end':
-        assert(!this.endEffect, 'The run ends twice.');
-        this.endEffect = effect;
+        assert(!this.endEffect && !this.isCancelled, 'The run ends twice.');
+        if (effect.kind === 'end') this.endEffect = effect;
+        else this.isCancelled = true;
     }
   }
 
-  /** Asserts that a run which has ended or was cancelled has left no task, timer or waiting job behind. */
+  /** Asserts that a run which has ended or was cancelled has left nothing behind, and has run every `always` node. */
   #checkAtRest() {
     const waiters = this.#cell(cellKeys.mailbox(SIGNAL.name))?.jobs ?? [];
     assert.deepEqual(
@@ -203,6 +214,16 @@ export class Simulation {
       [],
       'Something is left behind.',
     );
+    for (const key of Array.from(this.#cells.keys()).filter((each) => each.startsWith('f'))) {
+      const { open, flow, within } = this.#cell(key);
+      assert(!open, `The frame ${key} is still open.`);
+      for (const { name, rule } of planOf(this.#plans.get(flow)!, within).nodes.values()) {
+        const state = this.#cell(cellKeys.node(Number(key.slice(1)), name))?.state;
+        assert(state !== 'running', `${name} of ${key} is still running.`);
+        if (rule === 'always')
+          assert(['succeeded', 'failed', 'skipped'].includes(state), `${name} of ${key} is ${state}.`);
+      }
+    }
   }
 }
 

@@ -116,3 +116,17 @@ step({ name: 'wrong', exec: () => 1, fallback: () => 'one' });
 step({ name: 'wrong', post: () => 1 });
 // @ts-expect-error exec takes what prep gives.
 step({ name: 'wrong', prep: () => 1, exec: (text: string) => text });
+
+export const tolerant = flow({ name: 'tolerant', input: z.array(z.number()) }, (f) => {
+  const results = f.each('all', f.input, double, (n) => n, { continueOnError: true });
+  // @ts-expect-error Each item gives a result, and not the task's output.
+  f.task('wrong', double, results[0]);
+  f.fail('stop', `Stopped ${f.run.id}`, { needs: [results], rule: 'any_failed' });
+  // @ts-expect-error A node that fails is not retried.
+  f.fail('again', 'No', { retry: 2 });
+  return { results, tick: f.run.scheduledAt };
+});
+expectTypeOf<OutputOf<typeof tolerant>['tick']>().toEqualTypeOf<number | undefined>();
+expectTypeOf<
+  Extract<OutputOf<typeof tolerant>['results'][0], { ok: true }>['output']
+>().toEqualTypeOf<number>();

@@ -9,7 +9,7 @@ import { joinPath } from '../../model/json.js';
 import type { TypeInfo } from '../../model/record.js';
 import type { JsonSchema } from '../../model/schema.js';
 import { didYouMean, nearestName } from '../../util/suggest.js';
-import type { Plan, PlanNode } from '../parse/plan.js';
+import { incomingEdgesOf, type Plan, type PlanNode } from '../parse/plan.js';
 import { ANY, findMismatch, schemaAt } from './schema-fit.js';
 
 /** The tasks and flows that a definition may name. If a map is absent, every name of that kind is accepted. */
@@ -26,6 +26,18 @@ interface SchemaScope {
   /** For an inline flow, the scope of the node that holds the flow. */
   readonly outer?: SchemaScope;
 }
+
+/** What an edge of a route gives to a node without `input`. `from` describes the edge in a message. */
+interface Arrival {
+  readonly schema: JsonSchema;
+  readonly from: string;
+}
+
+const ERROR_SCHEMA: JsonSchema = {
+  type: 'object',
+  properties: { code: { type: 'string' }, name: { type: 'string' }, message: { type: 'string' } },
+  required: ['code', 'name', 'message'],
+};
 
 /** Adds a problem for each unknown task or flow in a plan, and for each input that cannot fit its schema. */
 export function checkUses(
@@ -47,9 +59,16 @@ export function checkUses(
   }
 
   /** Returns the schema of a node's output. It is known only for a task that has no fallback. */
-  function outputOf({ work, each, fallback }: PlanNode): JsonSchema {
+  function outputOf({ work, each, continueOnError, fallback }: PlanNode): JsonSchema {
     const one = (work.kind === 'task' && fallback.length === 0 && types?.get(work.type)?.outputSchema) || ANY;
-    return each ? { type: 'array', items: one } : one;
+    if (!each) return one;
+    if (!continueOnError) return { type: 'array', items: one };
+    const result = objectOf([
+      ['ok', { type: 'boolean' }],
+      ['output', one],
+      ['error', ERROR_SCHEMA],
+    ]);
+    return { type: 'array', items: { ...result, required: ['ok'] } };
   }
 
   /** Returns the schema of an expression's value, and notes a path that the schemas rule out. */
@@ -105,7 +124,8 @@ export function checkUses(
   }
 
   /**
-   * Returns the schema of what a node gets if it has no `input`. On a route, or where needs may fail, it is unknown.
+   * Returns the schema of what a node gets if it has no `input`. Where needs may fail it is unknown, and on a route it
+   * depends on the edge.
    */
   function defaultInputOf({ needs, rule }: PlanNode, scope: SchemaScope): JsonSchema {
     const { plan, input } = scope;
@@ -114,7 +134,26 @@ export function checkUses(
     return outputs.length > 1 ? objectOf(outputs) : (outputs[0]?.[1] ?? input);
   }
 
-  function checkNode(node: PlanNode, outside: SchemaScope): void {
+  /** Returns what reaches a node of a route from the start and along each edge. */
+  function arrivalsAt(
+    { name }: PlanNode,
+    edges: readonly { from: PlanNode; action: string }[],
+    { plan, input }: SchemaScope,
+  ): Arrival[] {
+    const arrivals = edges.map(({ from, action }): Arrival => {
+      // A skipped node takes its default edge with whatever came before it.
+      const output = from.when && action === 'default' ? ANY : outputOf(from);
+      // A node that has succeeded can choose these two actions as well.
+      const mayBeError = action === 'error' || action === 'timeout';
+      return {
+        schema: mayBeError ? { anyOf: [ERROR_SCHEMA, output] } : output,
+        from: `after ${from.name}${action === 'default' ? '' : ` (${action})`}`,
+      };
+    });
+    return name === plan.start ? [{ schema: input, from: 'at the start' }, ...arrivals] : arrivals;
+  }
+
+  function checkNode(node: PlanNode, outside: SchemaScope, arrivals: readonly Arrival[]): void {
     const { work, path } = node;
     const list = node.each && schemaOf(node.each, outside);
     const notList = list && findMismatch(list, { type: 'array' }, 'it');
@@ -127,6 +166,12 @@ export function checkUses(
       const wanted = (flows?.get(name) ?? types?.get(name))?.inputSchema;
       const reason = wanted && findMismatch(input, wanted, 'input');
       if (reason) note([...path, 'input'], `cannot fit ${name}: ${reason}.`);
+      if (!wanted || node.input || list) return;
+      for (const { schema, from } of arrivals) {
+        const misfit = findMismatch(schema, wanted, 'input');
+        const message = `cannot fit ${name} ${from}: ${misfit}.`;
+        if (misfit) problems.push({ path: [...path, 'input'], message, onlyWarnsIfPublished: true });
+      }
     };
     if (work.kind === 'inline') checkPlan({ ...scope, plan: work.plan, input, outer: scope });
     if (work.kind === 'task') {
@@ -146,7 +191,9 @@ export function checkUses(
   }
 
   function checkPlan(scope: SchemaScope): void {
-    for (const node of scope.plan.nodes.values()) checkNode(node, scope);
+    const edges = incomingEdgesOf(scope.plan);
+    for (const node of scope.plan.nodes.values())
+      checkNode(node, scope, arrivalsAt(node, edges.get(node.name) ?? [], scope));
     schemaOf(scope.plan.output, scope);
   }
 

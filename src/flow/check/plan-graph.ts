@@ -2,7 +2,7 @@
 import type { FlowGraph, FlowGraphs, GraphEdge, GraphNode } from '../../model/flow-graph.js';
 import type { Plan, PlanNode, NodeWork } from '../parse/plan.js';
 
-/** Returns what a node's work names: a task type, a flow, or a `sleep` or `wait` that holds no expression. */
+/** Returns what a node's work names: a task type, a flow, or a `sleep`, `wait` or `fail` that holds no expression. */
 function targetOf(work: NodeWork): string | undefined {
   if (work.kind === 'task') return work.type;
   if (work.kind === 'flow') return work.name;
@@ -17,8 +17,8 @@ function nodeOf({ name, work, each, when }: PlanNode): GraphNode {
 /** Returns the graph of a plan. The plan may have problems: an edge to or from an unknown node is left out. */
 export function graphOf({ start, nodes }: Plan): FlowGraph {
   const all = Array.from(nodes.values());
-  const edges = all.flatMap(({ name, needs, next }): GraphEdge[] => [
-    ...needs.map((from) => ({ from, to: name })),
+  const edges = all.flatMap(({ name, needs, rule, next }): GraphEdge[] => [
+    ...needs.map((from) => ({ from, to: name, rule: rule === 'all_succeeded' ? undefined : rule })),
     ...Array.from(next ?? [], ([action, to]) => ({ from: name, to, action })),
   ]);
   return {

@@ -5,8 +5,8 @@
 // A flow whose plan has no `start` is a DAG: a node is entered once all the nodes that it needs have ended. A flow
 // with a `start` is a route: one node runs at a time, and its action chooses the edge to the next node.
 import { NodeError } from '../../expression/problems.js';
-import { MAX_RUN_DEPTH } from '../limits.js';
-import { reachableFrom, type PlanNode, type NodeWork } from '../parse/plan.js';
+import { MAX_NODES, MAX_RUN_DEPTH } from '../limits.js';
+import { lastNodesOf, reachableFrom, type PlanNode, type NodeWork } from '../parse/plan.js';
 import { flowFailure, failureFromError } from './failures.js';
 import { evaluate, outputsOf, evaluateToValue } from './scope.js';
 import {
@@ -18,6 +18,7 @@ import {
   type JobResult,
 } from './state.js';
 import { planOf, type FrameContext, type TransitionState } from './transition-state.js';
+import { joinUnlessUnread } from './unread.js';
 
 /**
  * Creates the frame for the flow that is a job's work, adds the steps that enter its first nodes, and returns the
@@ -74,48 +75,6 @@ export async function openFrame(
   return context.id;
 }
 
-/** Reopens a frame for a retry. The nodes that failed or were stopped run again, and those that succeeded do not. */
-export async function reopenFrame(transition: TransitionState, id: number): Promise<void> {
-  const context = await transition.frameContext(id);
-  const { frame, plan } = context;
-  Object.assign(frame, { open: true, epoch: frame.epoch + 1, failed: undefined });
-  transition.saveFrame(context);
-  const reset = async (node: PlanNode, counts?: Pick<NodeCell, 'arrived' | 'succeeded'>): Promise<void> => {
-    const before = await transition.getNode(context, node.name);
-    const { visits = 0, state, items, output, basis, resume } = before ?? {};
-    const resumes = resume ?? (state === 'failed' || state === 'cancelled');
-    const carriedOver = { visits, output, basis, items: resumes ? items : undefined, resume: resumes };
-    transition.setNode(context, node, { state: 'scheduled', attempts: 0, ...carriedOver, ...counts });
-  };
-  if (plan.start !== undefined) {
-    frame.steps = 1;
-    // The route had reached its end, so only the flow's output remains to be evaluated.
-    if (frame.current === undefined) return closeWithOutput(transition, context);
-    await reset(plan.nodes.get(frame.current)!);
-    return addEnterStep(transition, context, frame.current);
-  }
-
-  const nodes = nodesToRun(transition, context);
-  await transition.loadNodes(context, plan.nodes.keys());
-  // `kept` collects the nodes that stay as they ended. A skipped node stays only if all its needs do, because a need
-  // that runs again may let the node run too. The plan's order puts every node after its needs.
-  const kept = new Map<string, NodeCell>();
-  for (const node of nodes) {
-    const cell = await transition.getNode(context, node.name);
-    const ended = node.needs.flatMap((need) => kept.get(need) ?? []);
-    const ready = ended.length === node.needs.length;
-    if (cell?.state === 'succeeded' || (cell?.state === 'skipped' && ready)) {
-      kept.set(node.name, cell);
-      continue;
-    }
-    const succeeded = ended.filter(({ state }) => state === 'succeeded').length;
-    await reset(node, { arrived: ended.length, succeeded });
-    if (ready) addEnterStep(transition, context, node.name, succeeded);
-  }
-  frame.left = nodes.length - kept.size;
-  if (frame.left === 0) await closeWithOutput(transition, context);
-}
-
 /** Moves a frame on after one of its nodes has ended: it enters the nodes that come next, or closes the frame. */
 export async function advanceFrame(
   transition: TransitionState,
@@ -126,8 +85,10 @@ export async function advanceFrame(
 ): Promise<void> {
   if (failure) context.frame.error = cell.error;
   transition.saveFrame(context);
-  if (context.plan.start === undefined) await advanceDag(transition, context, node, cell, failure);
-  else await advanceRoute(transition, context, node, cell, failure);
+  if (context.frame.stopping) transition.framesToCleanUp.add(context.id);
+  // A route that is being stopped still follows its edge, so that a retry knows where to go on.
+  if (context.plan.start !== undefined) await advanceRoute(transition, context, node, cell, failure);
+  else if (!context.frame.stopping) await advanceDag(transition, context, node, cell, failure);
 }
 
 /**
@@ -142,8 +103,9 @@ async function advanceDag(
   failure?: FlowFailure,
 ): Promise<void> {
   const { frame, plan } = context;
-  if (failure && node.rank < (frame.failed?.rank ?? Infinity))
-    frame.failed = { rank: node.rank, failure: { at: failure.at, error: failure.error } };
+  const rank = failureRank(node, targetsOf(transition, context));
+  if (failure && rank < (frame.failed?.rank ?? Infinity))
+    frame.failed = { rank, failure: { at: failure.at, error: failure.error } };
   const wanted = wantedNodes(transition, context);
   const dependents = wanted ? node.dependents.filter((name) => wanted.has(name)) : node.dependents;
   // Until a retry resets the nodes, a node with only one need has no cell before it is entered. That saves a read.
@@ -161,7 +123,7 @@ async function advanceDag(
       visits: 0,
       attempts: 0,
     };
-    // This dependent succeeded before a retry, and must not run again.
+    // A retry by release 0.1.0 keeps a dependent that has succeeded.
     if (waiting.state !== 'scheduled') continue;
     const arrived = (waiting.arrived ?? 0) + 1;
     const succeeded = (waiting.succeeded ?? 0) + (cell.state === 'succeeded' ? 1 : 0);
@@ -171,6 +133,16 @@ async function advanceDag(
   if (--frame.left! > 0) return;
   if (frame.failed) closeFrame(transition, context, { failure: frame.failed.failure });
   else await closeWithOutput(transition, context);
+}
+
+/**
+ * Orders the failures of a DAG's nodes, of which the lowest becomes the frame's. A message that the flow's author wrote
+ * goes first. An `always` node must not hide the failure before it, and a clean-up's failure does not count at all.
+ */
+function failureRank({ name, rank, work, rule, isCleanUp }: PlanNode, targets?: readonly string[]): number {
+  if (isCleanUp && !targets?.includes(name)) return Infinity;
+  if (work.kind === 'fail') return rank - MAX_NODES;
+  return rule === 'always' ? rank + MAX_NODES : rank;
 }
 
 /**
@@ -218,7 +190,7 @@ async function advanceRoute(
 }
 
 /** Adds the step that will enter a node. `succeeded` is the number of the node's needs that have succeeded. */
-function addEnterStep(
+export function addEnterStep(
   transition: TransitionState,
   { id, frame }: FrameContext,
   node: string,
@@ -229,10 +201,10 @@ function addEnterStep(
 
 /**
  * Closes a frame with the flow's output, or with a failure if that output cannot be evaluated. Without an `output` in
- * the definition, a route gives what its last node passed on, and a DAG gives the outputs of the nodes that no other
- * node needs. A DAG that is run with `targets` gives the targets' outputs, even if it has an `output`.
+ * the definition, a route gives what its last node passed on, and a DAG gives the outputs of its last
+ * nodes. A DAG that is run with `targets` gives the targets' outputs, even if it has an `output`.
  */
-async function closeWithOutput(transition: TransitionState, context: FrameContext): Promise<void> {
+export async function closeWithOutput(transition: TransitionState, context: FrameContext): Promise<void> {
   const { frame, plan } = context;
   const targets = targetsOf(transition, context);
   try {
@@ -240,10 +212,10 @@ async function closeWithOutput(transition: TransitionState, context: FrameContex
     if (plan.output && !targets)
       output = await evaluateToValue(transition, plan.output, { context }, 'output');
     else if (plan.start === undefined) {
-      const last =
-        targets ??
-        Array.from(plan.nodes.keys()).filter((name) => plan.nodes.get(name)!.dependents.length === 0);
-      output = await outputsOf(transition, context, last, 'output');
+      const last = targets ?? lastNodesOf(plan);
+      output = await joinUnlessUnread(transition, { context }, () =>
+        outputsOf(transition, context, last, 'output'),
+      );
     }
     closeFrame(transition, context, { output, action: frame.action });
   } catch (error) {
@@ -252,13 +224,17 @@ async function closeWithOutput(transition: TransitionState, context: FrameContex
 }
 
 /** Ends a frame, and hands its result to the job that waits for it. */
-function closeFrame(transition: TransitionState, { frame }: FrameContext, result: JobResult): void {
+export function closeFrame(transition: TransitionState, { frame }: FrameContext, result: JobResult): void {
   frame.open = false;
+  frame.stopping = undefined;
   transition.pendingResults.push({ do: 'end job', job: frame.job, result });
 }
 
 /** Returns the run's `targets`, if it has any. They apply only to the run's own flow, and not to sub-flows. */
-function targetsOf(transition: TransitionState, { frame }: FrameContext): readonly string[] | undefined {
+export function targetsOf(
+  transition: TransitionState,
+  { frame }: FrameContext,
+): readonly string[] | undefined {
   return frame.depth === 1 ? transition.head.targets : undefined;
 }
 
@@ -271,7 +247,7 @@ function wantedNodes(transition: TransitionState, context: FrameContext): Set<st
   );
 }
 
-function nodesToRun(transition: TransitionState, context: FrameContext): PlanNode[] {
+export function nodesToRun(transition: TransitionState, context: FrameContext): PlanNode[] {
   const wanted = wantedNodes(transition, context);
   return wanted ? context.plan.order.filter(({ name }) => wanted.has(name)) : context.plan.order;
 }

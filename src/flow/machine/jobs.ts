@@ -2,18 +2,24 @@
 // sub-flow. `nodes.ts` starts a job and gets its result. In between, the job may make several *tries*: first its own
 // work, as often as its retry policy allows, and then each of its fallback tasks. `key` is always the key under which
 // the job is stored in the run's own table (see `state.ts`).
+import { NodeError } from '../../expression/problems.js';
 import { checkName } from '../../model/checks.js';
 import { formatDuration } from '../../model/duration.js';
 import { systemTaskError } from '../../model/failure.js';
+import type { TaskError } from '../../model/record.js';
 import { retryDelay } from '../../model/retry.js';
 import type { JobSpec, NodeWork } from '../parse/plan.js';
 import { wakeTime } from '../parse/sleep.js';
-import { failureFromError } from './failures.js';
-import { openFrame, reopenFrame } from './frames.js';
+import { errorWithNodePath, failureFromError } from './failures.js';
+import { openFrame } from './frames.js';
 import { changeMailbox } from './mailbox.js';
-import type { FlowJob, JobResult } from './state.js';
-import { stopJob } from './stopping.js';
+import { reopenFrame } from './retrying.js';
+import { jobAddressOf, ROOT_JOB, type FlowJob, type JobResult, type NodeTaskResult } from './state.js';
+import { stopJob, stopWaiting } from './stopping.js';
+import { saveFailedTries } from './trail.js';
 import type { TransitionState } from './transition-state.js';
+
+type EndedTask = { readonly id: string } & Pick<NodeTaskResult, 'attempts' | 'failedAttempts'>;
 
 /**
  * Creates a job and launches its first try. With `resume`, the job takes over the sub-flow of the earlier job with
@@ -40,6 +46,7 @@ export async function startJob(
     task: undefined,
     signal: undefined,
     timer: undefined,
+    stoppedBy: undefined,
   });
 }
 
@@ -97,6 +104,10 @@ async function beginWork(
   switch (work.kind) {
     case 'none':
       return job.input;
+    case 'fail':
+      throw new NodeError(
+        typeof job.argument === 'string' ? job.argument : (JSON.stringify(job.argument) ?? 'It failed.'),
+      );
     case 'sleep':
       setTimer(transition, key, job, 'wake', wakeTime(job.argument, 'sleep', transition.run.now));
       return undefined;
@@ -133,15 +144,23 @@ export async function handleDueTimer(transition: TransitionState, key: string, j
   const { kind } = job.timer!;
   if (kind === 'retry') return addLaunchStep(transition, key, job);
   if (kind === 'wake') return endTry(transition, key, job, { output: job.input });
+  const error = await timeoutError(transition, key, job);
+  // A run that ends by its timeout must run its `always` nodes even if it is paused.
+  if (key === ROOT_JOB && job.tries >= (transition.run.retry?.attempts ?? 1))
+    transition.head.paused = undefined;
+  if (await stopJob(transition, key, job, 'timeout', error))
+    await endTry(transition, key, job, { failure: { error, timedOut: true } });
+}
+
+async function timeoutError(transition: TransitionState, key: string, job: FlowJob): Promise<TaskError> {
   const span = formatDuration((await transition.specOf(key)).timeoutMs!);
   const what = job.signal === undefined ? 'It did not end' : `No signal ${JSON.stringify(job.signal)} came`;
-  const error = systemTaskError('TIMEOUT', `${what} within its timeout of ${span}.`);
-  await endTry(transition, key, job, { failure: { error, timedOut: true } });
+  return systemTaskError('TIMEOUT', `${what} within its timeout of ${span}.`);
 }
 
 /** Adds a step for the job's next try. As a step, the try waits while the run is paused or the budget is spent. */
 async function addLaunchStep(transition: TransitionState, key: string, job: FlowJob): Promise<void> {
-  await stopJob(transition, key, job);
+  await stopWaiting(transition, key, job);
   transition.steps.push({ do: 'launch', job: key, ticket: (job.ticket = transition.nextSerial()) });
 }
 
@@ -149,17 +168,24 @@ async function addLaunchStep(transition: TransitionState, key: string, job: Flow
  * Ends a job's current try. After a failure the job is retried if its policy allows, or else moves on to its next
  * fallback. In any other case the result is final, and is passed up to the job's node.
  *
- * `task` is the id of the task that has ended, if the try was a task. Such a try is not retried here, because the
+ * `task` is the task that has ended, if the try was a task. Such a try is not retried here, because the
  * queue has already used up the task's attempts.
  */
 export async function endTry(
   transition: TransitionState,
   key: string,
   job: FlowJob,
-  result: JobResult,
-  task?: string,
+  given: JobResult,
+  task?: EndedTask,
 ): Promise<void> {
-  await stopJob(transition, key, job);
+  const { stoppedBy } = job;
+  job.stoppedBy = undefined;
+  await stopWaiting(transition, key, job);
+  if (stoppedBy === 'cancel') return void transition.pendingResults.push({ do: 'cancelled', job: key });
+  const result: JobResult = stoppedBy
+    ? { failure: { error: await timeoutError(transition, key, job), timedOut: true } }
+    : given;
+  if ('failure' in result || task?.failedAttempts) await noteFailures(transition, key, job, result, task);
   if ('failure' in result) {
     const { retry, fallback } = await transition.specOf(key);
     if (task === undefined && retry && job.tries < retry.attempts) {
@@ -179,5 +205,24 @@ export async function endTry(
   } else {
     transition.cells.set(key, undefined);
   }
-  transition.pendingResults.push({ do: 'conclude', job: key, ended: { ...job, task }, result });
+  transition.pendingResults.push({ do: 'conclude', job: key, ended: { ...job, task: task?.id }, result });
+}
+
+/** Puts on the trail the failed attempts of a try's task, and the try's own failure if that is not one of them. */
+async function noteFailures(
+  transition: TransitionState,
+  key: string,
+  job: FlowJob,
+  result: JobResult,
+  task: EndedTask | undefined,
+): Promise<void> {
+  const address = jobAddressOf(key);
+  if (!address) return;
+  const attempts = [...(task?.failedAttempts ?? [])];
+  const error = 'failure' in result && errorWithNodePath(result.failure);
+  if (error && error.message !== attempts.at(-1)?.error.message)
+    attempts.push({ attempt: task ? task.attempts || 1 : job.tries, finishedAt: transition.run.now, error });
+  const fallback = (await transition.specOf(key)).fallback[job.fallbacks - 1];
+  const tries = attempts.map((attempt) => ({ ...attempt, fallback, task: task?.id }));
+  await saveFailedTries(transition, address, tries);
 }

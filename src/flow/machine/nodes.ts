@@ -2,7 +2,7 @@
 // of the node's definition in this order:
 //
 // 1. `rule` and `when` decide whether the node is skipped.
-// 2. `input` is evaluated, and a job starts (`jobs.ts`). With `each`, that happens for each item of a list.
+// 2. `input` is evaluated, and a job starts (`jobs.ts`). With `each`, that happens for each item (`items.ts`).
 // 3. When the work has succeeded, `set` changes the flow's state, and then `action` is evaluated.
 //
 // `frames.ts` then chooses the next nodes. A visit can span many transitions, so its progress is kept in the node's
@@ -10,15 +10,14 @@
 import { NodeError } from '../../expression/problems.js';
 import { isTruthy } from '../../expression/template.js';
 import { checkName, show } from '../../model/checks.js';
-import { MAX_ITEMS } from '../limits.js';
-import type { PlanNode } from '../parse/plan.js';
+import { givesItsInput, ignoresInput, type PlanNode } from '../parse/plan.js';
 import { failureFromError, errorWithNodePath } from './failures.js';
 import { advanceFrame } from './frames.js';
+import { advanceItems, listItems, recordItem, startItems } from './items.js';
 import { startJob } from './jobs.js';
 import { evaluate, outputsOf, setState, evaluateToValue, type ExpressionScope } from './scope.js';
 import {
   cellKeys,
-  type ItemProgress,
   type FlowJob,
   type JobAddress,
   type NodeCell,
@@ -27,9 +26,7 @@ import {
 } from './state.js';
 import { saveVisit } from './trail.js';
 import type { FrameContext, TransitionState } from './transition-state.js';
-
-/** The most items that one step starts. It bounds the cost of a step. */
-const ITEMS_PER_STEP = 50;
+import { joinUnlessUnread } from './unread.js';
 
 /** Begins a visit of a node. `succeeded` is the number of the node's needs that have succeeded. */
 export async function enterNode(
@@ -39,7 +36,7 @@ export async function enterNode(
   succeeded: number,
 ): Promise<void> {
   const before = await transition.getNode(context, node.name);
-  // If a retry has made more of the needs succeed, the last visit's work lacked their outputs and is not resumed.
+  // A retry by release 0.1.0 sets `resume` even if needs run again. If more of them succeed, the work is not resumed.
   const resume = before?.resume === true && (before.basis ?? 0) === succeeded;
   if (before?.visits && !resume) deleteEarlierJob(transition, context, node, -1);
   const cell = saveVisit(transition, context, node, {
@@ -50,13 +47,14 @@ export async function enterNode(
     // On a route, expressions still see the previous visit's output until this visit has a new one.
     output: before?.output,
     basis: succeeded || undefined,
+    previous: context.frame.depth === 1 ? context.frame.previous : undefined,
   });
   const scope = { context, node };
   try {
     if (resume && before.items) {
       cell.items = { ...before.items, redo: before.items.redo.toSorted((a, b) => a - b), failed: undefined };
     } else if (
-      !ruleAllows(node, succeeded) ||
+      !(await ruleAllows(transition, context, node, succeeded)) ||
       (node.when && !isTruthy(await evaluate(transition, node.when, scope)))
     ) {
       return await endNode(transition, context, node, cell, undefined);
@@ -75,7 +73,7 @@ export async function enterNode(
  * Deletes the job of an earlier visit. A failed job stays stored for a retry, which would otherwise mistake it for a
  * job of the current visit and reopen its sub-flow.
  */
-function deleteEarlierJob(
+export function deleteEarlierJob(
   transition: TransitionState,
   context: FrameContext,
   node: PlanNode,
@@ -85,13 +83,22 @@ function deleteEarlierJob(
 }
 
 /** Returns whether the node's `rule` lets it run, given how many of its needs have succeeded. */
-function ruleAllows({ rule, needs }: PlanNode, succeeded: number): boolean {
-  if (rule === 'all_done' || needs.length === 0) return true;
-  return rule === 'any_succeeded' ? succeeded > 0 : succeeded === needs.length;
+async function ruleAllows(
+  transition: TransitionState,
+  { id }: FrameContext,
+  { rule, needs }: PlanNode,
+  succeeded: number,
+): Promise<boolean> {
+  if (rule === 'all_done' || rule === 'always' || needs.length === 0) return true;
+  if (rule === 'all_succeeded') return succeeded === needs.length;
+  if (rule === 'any_succeeded') return succeeded > 0;
+  const ended = await transition.cells.getAll<NodeCell>(needs.map((name) => cellKeys.node(id, name)));
+  const hasFailure = ended.some((cell) => cell?.state === 'failed');
+  return rule === 'any_failed' ? hasFailure : !hasFailure;
 }
 
-/** Evaluates the input, and the `sleep` or `wait` if there is one, and starts the job of a node or of one item. */
-async function startWork(
+/** Evaluates the input, and the work's argument if it has one, and starts the job of a node or of one item. */
+export async function startWork(
   transition: TransitionState,
   scope: ExpressionScope & { node: PlanNode },
   resume: boolean,
@@ -111,144 +118,15 @@ async function startWork(
 async function defaultInput(
   transition: TransitionState,
   context: FrameContext,
-  { needs }: PlanNode,
+  node: PlanNode,
 ): Promise<StoredValue> {
   const { frame, plan } = context;
+  const { needs } = node;
+  if (ignoresInput(node)) return '';
   if (plan.start !== undefined) return frame.previous ?? '';
-  return needs.length === 0 ? frame.input : outputsOf(transition, context, needs, 'input');
-}
-
-/** Evaluates a node's `each`, and returns the progress of a list in which no item has started. */
-async function listItems(
-  transition: TransitionState,
-  scope: ExpressionScope & { node: PlanNode },
-): Promise<ItemProgress> {
-  const each = scope.node.each!;
-  let list = await evaluateToValue(transition, each, scope, 'each');
-  let items = await transition.values.parse(list);
-  if (!Array.isArray(items) && each.kind === 'expression' && !each.expression.steps) {
-    // JSONata returns a list of one item as that item, and an empty list as no value.
-    items = items === undefined ? [] : [items];
-    list = transition.values.fromData(items, 'each');
-  }
-  if (!Array.isArray(items)) throw new NodeError(`each needs a list, and got ${show(items)}.`);
-  if (items.length > MAX_ITEMS)
-    throw new NodeError(`each got ${items.length} items; the limit is ${MAX_ITEMS}.`);
-  return {
-    list,
-    total: items.length,
-    serial: transition.nextSerial(),
-    next: 0,
-    done: 0,
-    length: 0,
-    active: [],
-    redo: [],
-  };
-}
-
-/**
- * Starts the next items of a node with `each`, as far as its `concurrency` and the transition's budget allow. It ends
- * the node if no item can start and none is under way.
- */
-export async function startItems(
-  transition: TransitionState,
-  context: FrameContext,
-  node: PlanNode,
-): Promise<void> {
-  const cell = transition.setNode(context, node, (await transition.getNode(context, node.name))!);
-  const { items } = cell;
-  if (cell.state !== 'running' || !items) return;
-  items.filling = undefined;
-  for (let started = 0; started < ITEMS_PER_STEP && mayStartItem(node, items); started++) {
-    if (started > 0 && !transition.mayStartMore()) break;
-    const resume = items.redo.length > 0;
-    const index = resume ? items.redo.shift()! : items.next++;
-    try {
-      const list = (await transition.values.parse(items.list)) as unknown[];
-      const item = transition.values.fromData(list[index], 'item');
-      await startWork(transition, { context, node, index, item }, resume);
-      items.active.push(index);
-    } catch (error) {
-      if (!resume) deleteEarlierJob(transition, context, node, index);
-      await recordItem(transition, items, index, { failure: failureFromError(error) });
-    }
-  }
-  await advanceItems(transition, context, node, cell);
-}
-
-/** Returns whether another item may start: none has failed, the node is below its concurrency, and one is left. */
-function mayStartItem(
-  { concurrency }: PlanNode,
-  { failed, active, redo, next, total }: ItemProgress,
-): boolean {
-  return !failed && active.length < concurrency && (redo.length > 0 || next < total);
-}
-
-/** Stores an item's output, or notes its failure. An output that makes the list of outputs too large is a failure. */
-async function recordItem(
-  transition: TransitionState,
-  items: ItemProgress,
-  index: number,
-  given: JobResult,
-): Promise<void> {
-  let result = given;
-  try {
-    if ('output' in result) {
-      const length = items.length + (await transition.values.text(result.output)).length;
-      transition.values.checkLength(length, 'The list of outputs');
-      transition.cells.set(cellKeys.itemOutput(items.serial, index), result.output);
-      items.length = length;
-      items.done++;
-      return;
-    }
-  } catch (error) {
-    result = { failure: failureFromError(error) };
-  }
-  items.redo.push(index);
-  if ('failure' in result && index < (items.failed?.index ?? Infinity))
-    items.failed = { index, failure: result.failure };
-}
-
-/**
- * Adds a step to start more items if any may start, and otherwise ends the node once no item is under way. After a
- * failure, the items that are under way may finish, so that a retry does not have to repeat them.
- */
-async function advanceItems(
-  transition: TransitionState,
-  context: FrameContext,
-  node: PlanNode,
-  cell: NodeCell,
-): Promise<void> {
-  const items = cell.items!;
-  if (mayStartItem(node, items)) {
-    if (!items.filling)
-      transition.steps.push({ do: 'fill', frame: context.id, epoch: context.frame.epoch, node: node.name });
-    items.filling = true;
-  } else if (items.active.length === 0) {
-    await endNode(transition, context, node, cell, await resultOfItems(transition, context, node, items));
-  }
-}
-
-/** Returns the list of all items' outputs, or the failure of the first item in the list that failed. */
-async function resultOfItems(
-  transition: TransitionState,
-  context: FrameContext,
-  node: PlanNode,
-  items: ItemProgress,
-): Promise<JobResult> {
-  if (items.failed) {
-    const { index, failure } = items.failed;
-    return { failure: { ...failure, at: failure.at ?? `${context.frame.prefix}${node.name}[${index}]` } };
-  }
-  const results = Array.from({ length: items.total }, (_, index) => cellKeys.itemOutput(items.serial, index));
-  const texts: string[] = [];
-  for (const output of await transition.cells.getAll<StoredValue>(results))
-    texts.push((await transition.values.text(output!)) || 'null');
-  try {
-    return { output: transition.values.fromJoinedText(`[${texts.join(',')}]`, 'The list of outputs') };
-  } catch (error) {
-    return { failure: failureFromError(error) };
-  }
+  if (needs.length === 0) return frame.input;
+  const join = (): Promise<StoredValue> => outputsOf(transition, context, needs, 'input');
+  return givesItsInput(node) ? joinUnlessUnread(transition, { context, node }, join) : join();
 }
 
 /** Gives a node the final result of one of its jobs. That ends the node, unless it has more items to wait for. */
@@ -268,12 +146,15 @@ export async function recordJobResult(
     return endNode(transition, context, node, cell, result);
   }
   items.active.splice(items.active.indexOf(address.index), 1);
-  await recordItem(transition, items, address.index, result);
+  await recordItem(transition, { context, node, index: address.index }, items, result);
+  // Only a task's output is sure to be stored for this item alone.
+  if (items.dropsOutputs && job.task !== undefined && 'output' in result)
+    transition.values.discard(result.output);
   await advanceItems(transition, context, node, cell);
 }
 
 /** Ends a node's visit with the result of its work, and advances the frame. Without a result, the node is skipped. */
-async function endNode(
+export async function endNode(
   transition: TransitionState,
   context: FrameContext,
   node: PlanNode,
@@ -315,8 +196,8 @@ async function applySetAndAction(
 ): Promise<string | undefined> {
   const { set, action } = scope.node;
   if (set) {
-    const patch = (await evaluate(transition, set, scope)) as Record<string, unknown>;
-    await setState(transition, scope.context, patch);
+    const after = (await evaluate(transition, set, scope)) as Record<string, unknown>;
+    await setState(transition, scope.context, { after });
   }
   const chosen = action && (await evaluate(transition, action, scope));
   if (chosen === undefined || chosen === null) return undefined;

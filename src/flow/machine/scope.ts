@@ -6,8 +6,10 @@
 import type { DataReference } from '../../expression/expression.js';
 import { isObject } from '../../expression/problems.js';
 import { fillTemplate, type Template } from '../../expression/template.js';
+import type { StateChanges } from '../../model/flow-state.js';
 import { groupBy } from '../../util/collections.js';
 import type { PlanNode } from '../parse/plan.js';
+import { mergeValue } from './merge-state.js';
 import type { StoredValue } from './state.js';
 import type { FrameContext, TransitionState } from './transition-state.js';
 
@@ -99,6 +101,9 @@ async function loadData(
     else if (root === 'index') data.index = scope.index ?? frame.index;
     else if (root === 'output') data.output = await values.parse(scope.output);
     else if (root === 'error') data.error = contexts.find((context) => context.frame.error)?.frame.error;
+    // A nested `run` is a field of the data, and must not add a key to what `$$` stands for.
+    else if (root === 'run' && group.some(({ nested }) => !nested))
+      data.run = { id: transition.run.id, scheduledAt: transition.run.scheduledAt };
     else if (root === 'nodes') {
       const names = new Set([...named, ...(whole ? readableNodes(scope) : [])]);
       const outputs: [string, unknown][] = [];
@@ -165,15 +170,16 @@ export async function flowStateOf(
 
 /**
  * Writes keys of the state. Each key goes to the nearest flow whose state has it. A new key goes to the outermost
- * flow, so that all its inline flows can see the key. A key without a value is written as null.
+ * flow, so that all its inline flows can see the key. A key without a value is written as null. If the changes
+ * say what their author had read, they are merged with what has been written since.
  */
 export async function setState(
   transition: TransitionState,
   context: FrameContext,
-  patch: Record<string, unknown>,
+  { before, after }: StateChanges,
 ): Promise<void> {
   const contexts = await visibleFrames(transition, context);
-  let left = Object.entries(patch).map(([key, value]) => [key, value ?? null] as const);
+  let left = Object.entries(after).map(([key, value]) => [key, value ?? null] as const);
   for (const owner of contexts) {
     const state = await ownStateOf(transition, owner);
     const owns = ([key]: readonly [string, unknown]): boolean =>
@@ -181,7 +187,11 @@ export async function setState(
     const owned = left.filter(owns);
     left = left.filter((field) => !owns(field));
     if (owned.length === 0) continue;
-    const next = transition.values.fromData({ ...state, ...Object.fromEntries(owned) }, 'state');
+    const merged = owned.map(([key, value]): [string, unknown] => {
+      const current = Object.hasOwn(state, key) ? state[key] : null;
+      return [key, before ? mergeValue(before[key], value, current) : value];
+    });
+    const next = transition.values.fromData({ ...state, ...Object.fromEntries(merged) }, 'state');
     transition.values.discard(owner.frame.state);
     owner.frame.state = next;
     transition.saveFrame(owner);

@@ -33,7 +33,7 @@
 //    `j2.1.counts`. The transition returns two `push` effects.
 // 3. Each of those tasks brings a `task` event, and its output is kept in a cell of its own. The second event ends
 //    the node. That closes the frame and ends the root job, so the transition returns the effect `end`.
-import type { NodeState } from '../../model/flow-data.js';
+import type { FailedTry, NodeState } from '../../model/flow-data.js';
 import type { JsonText } from '../../model/json.js';
 import type { TaskError } from '../../model/record.js';
 import type { RetryPolicy } from '../../model/retry.js';
@@ -82,11 +82,18 @@ export interface Frame {
   epoch: number;
   /** Whether the frame is under way. It is false once the frame has ended or was stopped. */
   open: boolean;
+  /** Present while the frame is being stopped. Only its `always` nodes may then run (see `stopping.ts`). */
+  stopping?: {
+    /** The cancel or timeout that is the cause. */
+    readonly error: TaskError;
+    /** The rank of the node and the index of the item that must be stopped next. It is absent once all are. */
+    cursor?: { rank: number; index: number };
+  };
   /** The error of the node that failed last, which expressions read as `${error}`. */
   error?: TaskError;
   /** For a DAG, the number of nodes that have not ended. */
   left?: number;
-  /** For a DAG, the failure of the failed node that comes first in the definition. The frame will end with it. */
+  /** For a DAG, the failure that the frame will end with. Of several, it is the one with the lowest rank. */
   failed?: { rank: number; failure: FlowFailure };
   /** For a route, the name of the node that the route has reached. It is absent once the route has ended. */
   current?: string;
@@ -106,7 +113,7 @@ export interface ItemProgress {
   readonly serial: number;
   /** The index of the first item that has never been started. */
   next: number;
-  /** The number of items that have succeeded. */
+  /** The number of items that have succeeded or, with `continueOnError`, have ended. */
   done: number;
   /** The total length of the items' outputs so far, in characters. */
   length: number;
@@ -118,6 +125,8 @@ export interface ItemProgress {
   failed?: { index: number; failure: FlowFailure };
   /** Set while a `fill` step for this node is pending, so that no second one is added. */
   filling?: true;
+  /** Set once the outputs have passed the size limit while nothing reads them. No more of them are then kept. */
+  dropsOutputs?: true;
 }
 
 /** The cell of one node in one frame. It describes the node's latest visit, or its wait for the next visit. */
@@ -148,6 +157,10 @@ export interface NodeCell {
    * sets it to true for a node that failed or was cancelled.
    */
   resume?: boolean;
+  /** On the run's own route, what came before the latest visit. A retry from this node starts with it again. */
+  previous?: StoredValue;
+  /** Set on an `always` node of a frame that is being stopped, once the step that enters the node has been added. */
+  isEntering?: true;
 }
 
 /**
@@ -158,7 +171,7 @@ export interface FlowJob {
   readonly input: StoredValue;
   /** The item of the `each`. It is kept only for an inline flow, whose expressions can read it. */
   readonly item?: StoredValue;
-  /** The evaluated `wait` or `sleep`: a signal's name, or a duration or time. */
+  /** The evaluated `wait`, `sleep` or `fail`: a signal's name, a duration or time, or a message. */
   readonly argument?: unknown;
   /**
    * A serial number for what the job waits for at present, or 0 if it waits for nothing. A timer event or a `launch`
@@ -179,6 +192,8 @@ export interface FlowJob {
   signal?: string;
   /** The job's one timer: the end of a sleep (`wake`), a timeout, or the delay before the next try (`retry`). */
   timer?: { readonly kind: 'wake' | 'timeout' | 'retry'; readonly at: number };
+  /** Set while the job's sub-flow is being stopped. It says how the try ends once that is done. */
+  stoppedBy?: 'timeout' | 'cancel';
 }
 
 /** The parts of a job's key, which say whose job it is. */
@@ -201,6 +216,10 @@ export const cellKeys = {
   itemOutput: (serial: number, index: number): string => `r${serial}.${index}`,
   /** One visit on the run's trail. */
   visit: (position: number): string => `v${position}`,
+  /** The failed tries of one visit. */
+  failedTries: (position: number): string => `t${position}`,
+  /** The ids of the frames whose work has not all been stopped yet. It counts only while the head has `stopping`. */
+  framesToStop: 's',
   mailbox: (signal: string): string => `m${signal}`,
   /** One page of postponed steps. The pages are numbered from the head's `agendaFrom` to just below `agendaTo`. */
   postponedSteps: (page: number): string => `a${page}`,
@@ -232,10 +251,12 @@ export type MachineStep =
  * also handles it.
  * - `end job` says that the job's current try has ended. The job may still be retried or fall back.
  * - `conclude` says that the job has ended for good. The result goes to the job's node, or ends the run.
+ * - `cancelled` says that the job was cancelled, and that its sub-flow has now been stopped.
  */
 export type PendingJobResult =
   | { do: 'end job'; job: string; result: JobResult }
-  | { do: 'conclude'; job: string; ended: FlowJob; result: JobResult };
+  | { do: 'conclude'; job: string; ended: FlowJob; result: JobResult }
+  | { do: 'cancelled'; job: string };
 
 /** How a task that was pushed for a job has ended. */
 export interface NodeTaskResult {
@@ -243,8 +264,9 @@ export interface NodeTaskResult {
   readonly error?: TaskError;
   readonly outputJson?: JsonText;
   readonly action?: string;
-  /** A JSON object with the keys of the flow's state that the task has changed. */
+  /** The task's changes to the flow's state (see `model/flow-state.ts`). */
   readonly stateJson?: JsonText;
+  readonly failedAttempts?: readonly Pick<FailedTry, 'attempt' | 'finishedAt' | 'error'>[];
 }
 
 /**
@@ -275,7 +297,9 @@ export type RunEffect =
   | { kind: 'cancel'; task: string }
   /** Sets the job's timer to be due at `at`. Without `at`, it cancels the timer. */
   | { kind: 'timer'; job: string; ticket: number; at?: number }
-  /** Asks for a `continue` event, because the run has postponed steps. */
+  /** Asks for a `continue` event, because the run has postponed steps or more work to stop. */
   | { kind: 'continue' }
+  /** Ends the run as cancelled. */
+  | { kind: 'cancelled' }
   /** Ends the run. The run has failed if there is an `error`. */
   | { kind: 'end'; outputJson?: JsonText; action?: string; error?: TaskError };

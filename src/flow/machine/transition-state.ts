@@ -17,6 +17,11 @@ import {
 
 /** All that the machine knows of a run when a transition begins. The machine does not change the view. */
 export interface RunView extends RunValuesOptions {
+  readonly id: string;
+  /** The tick of the schedule that has pushed the run. */
+  readonly scheduledAt?: number;
+  /** Whether the run's record is already final. Whatever such a run still has under way is stopped at once. */
+  readonly hasEnded: boolean;
   /** The name of the run's own flow. */
   readonly flow: string;
   readonly head: RunHead;
@@ -34,7 +39,7 @@ export interface RunView extends RunValuesOptions {
 }
 
 /**
- * How much work one transition may start. The steps beyond the budget are postponed, so that the size of a commit
+ * How much work one transition may start or stop. The steps beyond the budget are postponed, so that the size of a commit
  * does not grow with the size of the run.
  */
 export interface TransitionBudget {
@@ -42,6 +47,8 @@ export interface TransitionBudget {
   readonly units: number;
   /** Returns whether there is time for more. It is not called before the first step, so even a slow run advances. */
   hasTime(): boolean;
+  /** Set if the transition must evaluate no expression. It then starts nothing, and only carries on a cancel. */
+  readonly onlyCancels?: boolean;
 }
 
 export const FULL_BUDGET: TransitionBudget = { units: 1000, hasTime: () => true };
@@ -69,14 +76,18 @@ export class TransitionState {
   readonly pendingResults: PendingJobResult[] = [];
   /** For a run that was pushed with `targets`, a cache of those nodes and all the nodes that they need. */
   wantedNodes: Set<string> | undefined;
+  /** The frames that are being stopped, and may now be able to enter an `always` node or to close. */
+  readonly framesToCleanUp = new Set<number>();
   stepsTaken = 0;
+  /** The units of the budget that stopping has used. */
+  stopUnits = 0;
   /** The total length of the inputs of the tasks to push, in characters. */
   pushedLength = 0;
-  readonly #budget: TransitionBudget;
+  readonly budget: TransitionBudget;
 
   constructor(run: RunView, budget = FULL_BUDGET, evaluator: Evaluator = new SharedEvaluator()) {
     this.evaluator = evaluator;
-    this.#budget = budget;
+    this.budget = budget;
     this.run = run;
     this.head = { ...run.head };
     this.cells = new RunCells(run.read);
@@ -86,13 +97,25 @@ export class TransitionState {
   /** The units of the budget that are used. Each job and each frame takes a serial number, which counts it. */
   get spent(): number {
     const length = this.pushedLength + this.values.createdLength;
-    return this.head.serial - this.run.head.serial + this.stepsTaken / 4 + length / CHARACTERS_PER_UNIT;
+    return (
+      this.head.serial -
+      this.run.head.serial +
+      this.stopUnits +
+      this.stepsTaken / 4 +
+      length / CHARACTERS_PER_UNIT
+    );
   }
 
   /** Returns whether another step or item may start. None may if the run is paused or the budget is spent. */
   mayStartMore(): boolean {
-    if (this.head.paused || this.spent >= this.#budget.units) return false;
-    return this.stepsTaken === 0 || this.#budget.hasTime();
+    // While work remains to be stopped, a step could belong to a frame that the stopping has yet to reach.
+    if (this.head.paused || this.head.stopping || this.budget.onlyCancels) return false;
+    return this.spent < this.budget.units && (this.stepsTaken === 0 || this.budget.hasTime());
+  }
+
+  /** Returns whether another job may be stopped. The first always may, so that every transition gets further. */
+  mayStopMore(): boolean {
+    return this.stopUnits === 0 || this.spent < this.budget.units || this.run.hasEnded;
   }
 
   /** Returns a number that the run has not used before, as a frame's id, a job's ticket or a list's serial. */

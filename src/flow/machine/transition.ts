@@ -3,15 +3,17 @@
 // stored as *cells*, which are small JSON values in the run's own table.
 //
 // This file has the main loop. `frames.ts` chooses a flow's next nodes, `nodes.ts` carries out a node's visit, and
-// `jobs.ts` starts, retries and ends a node's work.
+// `jobs.ts` starts, retries and ends a node's work. `stopping.ts` handles cancels and timeouts.
 import type { Evaluator } from '../../expression/evaluation/evaluator.js';
-import { decodeJson } from '../../model/json.js';
+import { systemTaskError } from '../../model/failure.js';
+import { decodeStateChanges } from '../../model/flow-state.js';
 import type { RunHead } from '../../store/store.js';
 import { chunks } from '../../util/collections.js';
 import { failureFromError, errorWithNodePath } from './failures.js';
+import { startItems } from './items.js';
 import { endTry, launchTry, handleDueTimer, startJob } from './jobs.js';
 import { changeMailbox } from './mailbox.js';
-import { recordJobResult, enterNode, startItems } from './nodes.js';
+import { recordJobResult, enterNode } from './nodes.js';
 import { setState } from './scope.js';
 import {
   jobAddressOf,
@@ -22,8 +24,9 @@ import {
   type JobResult,
   type RunEvent,
   type MachineStep,
+  type PendingJobResult,
 } from './state.js';
-import { stopJob } from './stopping.js';
+import { cleanUpFrame, continueStopping, recordCancelledJob, stopJob } from './stopping.js';
 import { TransitionState, type TransitionBudget, type RunView } from './transition-state.js';
 
 /** The most postponed steps in one cell. */
@@ -59,6 +62,10 @@ export async function computeTransition(
   for (const event of events) {
     await applyEvent(transition, event);
     await passResultsUp(transition);
+    // Each task that is stopped reports its end in the same commit. If that event went on stopping, so would the next.
+    if (event.kind === 'task' || !transition.head.stopping || !transition.mayStopMore()) continue;
+    await continueStopping(transition);
+    await passResultsUp(transition);
   }
   await takeSteps(transition);
   const changes = transition.cells.changes();
@@ -80,7 +87,9 @@ async function applyEvent(transition: TransitionState, event: RunEvent): Promise
     case 'start': {
       // A run that already has a frame is being retried, and continues in that frame.
       const isRetry = head.frame !== undefined;
-      return startJob(transition, ROOT_JOB, { input: values.fromText(event.inputJson) }, isRetry);
+      await startJob(transition, ROOT_JOB, { input: values.fromText(event.inputJson) }, isRetry);
+      head.retryFrom = undefined;
+      return;
     }
     case 'task':
       return applyTaskResult(transition, event);
@@ -99,10 +108,8 @@ async function applyEvent(transition: TransitionState, event: RunEvent): Promise
       if (job !== undefined) transition.pendingResults.push({ do: 'end job', job, result: { output } });
       return;
     }
-    case 'cancel': {
-      const job = await cells.get<FlowJob>(ROOT_JOB);
-      return job && stopJob(transition, ROOT_JOB, job);
-    }
+    case 'cancel':
+      return cancelRun(transition);
     case 'pause':
     case 'resume':
       head.paused = event.kind === 'pause' || undefined;
@@ -112,6 +119,16 @@ async function applyEvent(transition: TransitionState, event: RunEvent): Promise
   }
 }
 
+/** Begins to stop the run, unless it has not started or is over. A pause ends, so that the `always` nodes can run. */
+async function cancelRun(transition: TransitionState): Promise<void> {
+  const job = await transition.cells.get<FlowJob>(ROOT_JOB);
+  if (!job?.ticket && !job?.stoppedBy) return;
+  Object.assign(transition.head, { cancelling: true, paused: undefined });
+  const error = systemTaskError('CANCELLED', 'The run was cancelled.');
+  if (await stopJob(transition, ROOT_JOB, job, 'cancel', error))
+    transition.pendingResults.push({ do: 'cancelled', job: ROOT_JOB });
+}
+
 /** Ends the try of the job that waits for a task, after applying the task's changes to the flow's state. */
 async function applyTaskResult(
   transition: TransitionState,
@@ -119,7 +136,7 @@ async function applyTaskResult(
 ): Promise<void> {
   const job = await transition.cells.get<FlowJob>(event.job);
   if (job?.task !== event.task) return;
-  const { attempts, error, outputJson = '', action, stateJson } = event.result;
+  const { attempts, error, outputJson = '', action, stateJson, failedAttempts } = event.result;
   job.task = undefined;
   job.attempts += attempts;
   transition.head.tasks--;
@@ -129,12 +146,12 @@ async function applyTaskResult(
   if (stateJson && !error) {
     try {
       const context = await transition.frameContext(jobAddressOf(event.job)!.frame);
-      await setState(transition, context, decodeJson(stateJson) as Record<string, unknown>);
+      await setState(transition, context, decodeStateChanges(stateJson));
     } catch (thrown) {
       result = { failure: failureFromError(thrown) };
     }
   }
-  await endTry(transition, event.job, job, result, event.task);
+  await endTry(transition, event.job, job, result, { id: event.task, attempts, failedAttempts });
 }
 
 /**
@@ -142,15 +159,30 @@ async function applyTaskResult(
  * and so ends the job above the frame. The loop also reaches the results that are added while it runs.
  */
 async function passResultsUp(transition: TransitionState): Promise<void> {
-  for (const pending of transition.pendingResults) {
-    const { job, result } = pending;
-    const address = jobAddressOf(job);
-    if (pending.do === 'end job')
-      await endTry(transition, job, (await transition.cells.get<FlowJob>(job))!, result);
-    else if (address) await recordJobResult(transition, address, pending.ended, result);
-    else await endRun(transition, result);
+  const { pendingResults, framesToCleanUp } = transition;
+  while (pendingResults.length > 0 || framesToCleanUp.size > 0) {
+    for (const pending of pendingResults) await passResultUp(transition, pending);
+    pendingResults.length = 0;
+    for (const id of framesToCleanUp) await cleanUpFrame(transition, id);
+    framesToCleanUp.clear();
   }
-  transition.pendingResults.length = 0;
+}
+
+async function passResultUp(transition: TransitionState, pending: PendingJobResult): Promise<void> {
+  const { job } = pending;
+  const address = jobAddressOf(job);
+  switch (pending.do) {
+    case 'end job':
+      return endTry(transition, job, (await transition.cells.get<FlowJob>(job))!, pending.result);
+    case 'conclude':
+      return address
+        ? recordJobResult(transition, address, pending.ended, pending.result)
+        : endRun(transition, pending.result);
+    case 'cancelled':
+      if (address) return recordCancelledJob(transition, address);
+      transition.head.cancelling = undefined;
+      transition.effects.push({ kind: 'cancelled' });
+  }
 }
 
 /** Turns the result of the root job into the effect that ends the run. */
@@ -173,8 +205,8 @@ async function endRun(transition: TransitionState, result: JobResult): Promise<v
 
 /**
  * Takes the postponed steps and then the new ones, for as long as the transition may start more. The new steps that
- * remain are postponed behind the older ones. Unless the run is paused, a `continue` effect then asks for another
- * transition.
+ * remain are postponed behind the older ones. A `continue` effect then asks for another transition, unless the run is
+ * paused. It does the same if work remains to be stopped.
  */
 async function takeSteps(transition: TransitionState): Promise<void> {
   const { head, cells, steps } = transition;
@@ -195,7 +227,8 @@ async function takeSteps(transition: TransitionState): Promise<void> {
   while (next < steps.length && transition.mayStartMore()) await take(steps[next++]!);
   for (const page of chunks(steps.slice(next), STEPS_PER_PAGE))
     cells.set(cellKeys.postponedSteps(head.agendaTo++), page);
-  if (head.agendaFrom < head.agendaTo && !head.paused) transition.effects.push({ kind: 'continue' });
+  if (head.stopping || (head.agendaFrom < head.agendaTo && !head.paused))
+    transition.effects.push({ kind: 'continue' });
 }
 
 /** Takes one step. It ignores a step that has become stale, because its job or frame was stopped or retried. */
@@ -207,6 +240,12 @@ async function takeStep(transition: TransitionState, step: MachineStep): Promise
   const context = await transition.frameContext(step.frame);
   if (!context.frame.open || context.frame.epoch !== step.epoch) return;
   const node = context.plan.nodes.get(step.node)!;
+  if (context.frame.stopping) {
+    if (node.rule !== 'always') return;
+    // A step from before the frame was stopped may already have entered the node.
+    const { state = 'scheduled' } = (await transition.getNode(context, node.name)) ?? {};
+    if (step.do === 'enter' && state !== 'scheduled') return;
+  }
   await (step.do === 'enter'
     ? enterNode(transition, context, node, step.succeeded ?? 0)
     : startItems(transition, context, node));

@@ -12,6 +12,8 @@ import { reachableFrom, edgeTargetsOf, type Plan, type PlanNode } from './plan.j
 const MAX_HINTS = 100;
 /** The most entries in the message about a cycle. */
 const MAX_CYCLE_SHOWN = 12;
+/** What an expression can read of `run`. */
+const RUN_KEYS = ['id', 'scheduledAt'];
 
 /** Where an expression stands in a definition, which decides what it may refer to. */
 interface ExpressionLocation {
@@ -92,6 +94,8 @@ export function linkPlan(root: Plan, problems: DefinitionProblem[], isChecked = 
           );
         } else if (name === 'output' && !location.hasOutput) {
           noteAtExpression(expression, 'refers to output, which exists only in set and action.');
+        } else if (name === 'run' && key !== undefined && !RUN_KEYS.includes(key)) {
+          noteAtExpression(expression, `refers to run.${key}, but run has only ${RUN_KEYS.join(' and ')}.`);
         } else if (name === 'nodes' && key !== undefined) {
           checkNodeReference(location, key, expression);
         }
@@ -119,6 +123,8 @@ export function linkPlan(root: Plan, problems: DefinitionProblem[], isChecked = 
       node.needs.push(name);
       plan.nodes.get(name)!.dependents.push(node.name);
     }
+    if (node.rule === 'any_failed' && node.needs.length === 0)
+      note([...node.path, 'rule'], 'is any_failed, but the node has no needs, so it would never run.');
   }
 
   function link(plan: Plan, outer?: ExpressionLocation): void {
@@ -131,7 +137,11 @@ export function linkPlan(root: Plan, problems: DefinitionProblem[], isChecked = 
     checkTemplate(plan.state, locationAt('before'));
     for (const node of plan.nodes.values()) linkNode(node, locationAt(node));
     checkTemplate(plan.output, locationAt('after'));
-    if (plan.start === undefined) return orderDag(plan, problems);
+    if (plan.start === undefined) {
+      placeAlwaysNodesLast(plan);
+      orderDag(plan, problems);
+      return markCleanUps(plan);
+    }
     if (!checkNodeName(plan, plan.start, [...plan.path, 'start'])) return;
     const reached = reachableFrom([plan.start], (name) => edgeTargetsOf(plan.nodes.get(name)));
     for (const { name, path } of plan.nodes.values()) {
@@ -176,6 +186,33 @@ function visibleNodes(location: ExpressionLocation | undefined): string[] {
 
 function isVisible(location: ExpressionLocation | undefined, name: string): boolean {
   return location !== undefined && (location.plan.nodes.has(name) || isVisible(location.outer, name));
+}
+
+/** Makes each `always` node that has no needs wait for the rest of the DAG, where it would otherwise run first. */
+function placeAlwaysNodesLast({ nodes }: Plan): void {
+  const all = Array.from(nodes.values());
+  const unplaced = all.filter(({ rule, needs }) => rule === 'always' && needs.length === 0);
+  if (unplaced.length === 0) return;
+  const later = reachableFrom(
+    unplaced.map(({ name }) => name),
+    (name) => nodes.get(name)!.dependents,
+  );
+  for (const last of all) {
+    if (later.has(last.name) || !last.dependents.every((name) => later.has(name))) continue;
+    for (const node of unplaced) {
+      node.needs.push(last.name);
+      last.dependents.push(node.name);
+    }
+  }
+}
+
+function markCleanUps({ nodes, order }: Plan): void {
+  for (const node of order.toReversed()) {
+    node.isCleanUp =
+      node.rule === 'always' &&
+      node.work.kind !== 'fail' &&
+      node.dependents.every((name) => nodes.get(name)!.isCleanUp);
+  }
 }
 
 /** Fills in a DAG's `order` by a topological sort. If nodes are left over, it reports one cycle among them. */

@@ -17,7 +17,10 @@ import { wakeTime } from './sleep.js';
 export const INLINE_KEYS = ['name', 'description', 'start', 'maxSteps', 'state', 'nodes', 'output'];
 /** The keys at the top of a definition. */
 export const FLOW_KEYS = [...INLINE_KEYS, 'input', '$schema'];
-const WORK_KEYS = ['task', 'flow', 'sleep', 'wait'];
+const WORK_KEYS = ['task', 'flow', 'sleep', 'wait', 'fail'];
+const EACH_KEYS = ['concurrency', 'continueOnError'];
+/** The keys that a node with `fail` has no use for, because it takes nothing and never succeeds. */
+const NOT_FOR_FAIL_KEYS = ['input', 'each', 'retry', 'timeout', 'fallback', 'set', 'action'];
 const DAG_KEYS = ['needs', 'rule'];
 const ROUTE_KEYS = ['action', 'next'];
 const COMMON_KEYS = [
@@ -25,7 +28,7 @@ const COMMON_KEYS = [
   'input',
   'when',
   'each',
-  'concurrency',
+  ...EACH_KEYS,
   'retry',
   'timeout',
   'fallback',
@@ -37,6 +40,9 @@ const SCHEMA_KEYWORD =
   /^(\$\w+|type|properties|required|items|enum|const|(any|one|all)Of|not|if|description|default)$/;
 
 const aCondition = expecting('true, false or an expression in "${…}"', (value) => typeof value === 'boolean');
+const aBoolean = expecting('true or false', (value) => typeof value === 'boolean');
+const aMessage = expecting('a message', (value) => typeof value === 'string' && value !== '');
+const aWakeTime = (value: unknown, path: string): number => wakeTime(value, path, 0);
 const aList = expecting('a list or an expression in "${…}"', Array.isArray);
 
 /**
@@ -130,7 +136,8 @@ export function parsePlan(data: unknown, problems: DefinitionProblem[], unparsed
         : 'is for routes, and this flow has no start';
       fields.refuse(key, `${problem}. To mix the two, nest one flow in the other.`);
     }
-    if (fields.has('concurrency') && !fields.has('each')) fields.refuse('concurrency', 'goes with each.');
+    for (const key of EACH_KEYS)
+      if (fields.has(key) && !fields.has('each')) fields.refuse(key, 'goes with each.');
     fields.read('description', checkText);
     return {
       name: String(fields.path.at(-1)),
@@ -143,6 +150,7 @@ export function parsePlan(data: unknown, problems: DefinitionProblem[], unparsed
       concurrency:
         fields.read('concurrency', (n, at) => checkInteger(n, at, 1, limits.MAX_ITEM_CONCURRENCY)) ??
         limits.DEFAULT_ITEM_CONCURRENCY,
+      continueOnError: fields.read('continueOnError', aBoolean) === true,
       retry: fields.read('retry', (retry, at) => parseRetry(retry as RetryOptions, at)),
       timeoutMs: fields.read('timeout', (timeout, at) => parseDuration(timeout, at, 1)),
       fallback: fields.read('fallback', readNames) ?? [],
@@ -151,6 +159,7 @@ export function parsePlan(data: unknown, problems: DefinitionProblem[], unparsed
       rule: fields.read('rule', (rule, at) => checkChoice(rule, NODE_RULES, at)) ?? 'all_succeeded',
       needs: fields.read('needs', readNames) ?? [],
       dependents: [],
+      isCleanUp: false,
       next: fields.read('next', readEdges),
     };
   }
@@ -160,11 +169,10 @@ export function parsePlan(data: unknown, problems: DefinitionProblem[], unparsed
     if (second) fields.refuse(second, `cannot be combined with ${key}: a node does one thing.`);
     if (key === 'sleep' && fields.has('timeout')) fields.refuse('timeout', 'has no meaning for a sleep.');
     if (key === 'task') return { kind: 'task', type: fields.read('task', checkName) ?? '' };
-    if (key === 'sleep' || key === 'wait') {
-      const argument = fields.template(
-        key,
-        key === 'wait' ? checkName : (value, at) => wakeTime(value, at, 0),
-      );
+    for (const unused of key === 'fail' ? NOT_FOR_FAIL_KEYS : [])
+      if (fields.has(unused)) fields.refuse(unused, 'has no meaning for a node with fail.');
+    if (key === 'sleep' || key === 'wait' || key === 'fail') {
+      const argument = fields.template(key, { sleep: aWakeTime, wait: checkName, fail: aMessage }[key]);
       return argument ? { kind: key, argument } : { kind: 'none' };
     }
     const flow = fields.read('flow', (value, at): NodeWork => {

@@ -6,6 +6,7 @@ import type { Template } from '../../expression/template.js';
 import type { NodeRule } from '../../model/flow-data.js';
 import type { RetryPolicy } from '../../model/retry.js';
 import type { JsonSchema } from '../../model/schema.js';
+import { appendToGroup } from '../../util/collections.js';
 
 /**
  * What a node does. A `flow` is a published flow, and an `inline` flow is written inside the node. With `none`, the
@@ -15,7 +16,7 @@ export type NodeWork =
   | { readonly kind: 'task'; readonly type: string }
   | { readonly kind: 'flow'; readonly name: string }
   | { readonly kind: 'inline'; readonly plan: Plan }
-  | { readonly kind: 'sleep' | 'wait'; readonly argument: Template }
+  | { readonly kind: 'sleep' | 'wait' | 'fail'; readonly argument: Template }
   | { readonly kind: 'none' };
 
 /** What a job, which is a node's work for one input, must do, and what happens if that fails. */
@@ -37,6 +38,7 @@ export interface PlanNode extends JobSpec {
   readonly when?: Template;
   readonly each?: Template;
   readonly concurrency: number;
+  readonly continueOnError: boolean;
   readonly set?: Template;
   readonly action?: Template;
   readonly rule: NodeRule;
@@ -44,6 +46,8 @@ export interface PlanNode extends JobSpec {
   readonly needs: string[];
   /** In a DAG, the nodes that need this node. */
   readonly dependents: string[];
+  /** Whether the node has the rule `always`, and only such nodes come after it. It has no say in the flow's result. */
+  isCleanUp: boolean;
   /** On a route, the next node for each action. A target of null ends the route. */
   readonly next?: ReadonlyMap<string, string | null>;
 }
@@ -110,4 +114,35 @@ export function reachableFrom(
 /** Returns the names of the nodes that a route's node has edges to. */
 export function edgeTargetsOf(node: PlanNode | undefined): string[] {
   return Array.from(node?.next?.values() ?? []).filter((target) => target !== null);
+}
+
+/** Returns the names of the nodes whose outputs a DAG gives if it has no `output`. Clean-ups do not count. */
+export function lastNodesOf({ nodes }: Plan): string[] {
+  const all = Array.from(nodes.values());
+  const last = all.filter(
+    ({ isCleanUp, dependents }) => !isCleanUp && dependents.every((name) => nodes.get(name)!.isCleanUp),
+  );
+  return (last.length > 0 ? last : all.filter(({ dependents }) => dependents.length === 0)).map(
+    ({ name }) => name,
+  );
+}
+
+/** Returns whether a node's work has no use for an input. */
+export function ignoresInput({ work, fallback }: PlanNode): boolean {
+  return work.kind === 'fail' || (work.kind === 'wait' && fallback.length === 0);
+}
+
+/** Returns whether a node's work does nothing with its input but give it as its output. */
+export function givesItsInput({ work, fallback }: PlanNode): boolean {
+  return (work.kind === 'none' || work.kind === 'sleep') && fallback.length === 0;
+}
+
+/** Returns, for each node of a route, the edges that lead to it. */
+export function incomingEdgesOf({ nodes }: Plan): Map<string, { from: PlanNode; action: string }[]> {
+  const edges = new Map<string, { from: PlanNode; action: string }[]>();
+  for (const from of nodes.values()) {
+    for (const [action, target] of from.next ?? [])
+      if (target !== null) appendToGroup(edges, target, { from, action });
+  }
+  return edges;
 }

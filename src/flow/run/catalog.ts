@@ -84,9 +84,9 @@ export class FlowCatalog {
     );
   }
 
-  /** Returns the plan of a draft's run, whose definition is in the run's own table. */
-  draftPlan(table: string, read: RunCellReader): Promise<Plan> {
-    return this.#compiled(table, async () => (await read([DRAFT]))[0]);
+  /** Returns one of the plans that a run uses. The definition of a draft is in the run's own table. */
+  planOfRun(hash: string, table: string, read: RunCellReader): Promise<Plan> {
+    return hash === DRAFT ? this.#compiled(table, async () => (await read([DRAFT]))[0]) : this.plan(hash);
   }
 
   async #compiled(name: string, read: () => Promise<string | undefined>): Promise<Plan> {

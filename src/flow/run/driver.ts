@@ -10,7 +10,7 @@ import { isMillraceError, messageOf, MillraceError } from '../../model/errors.js
 import { lostInputError, systemTaskError } from '../../model/failure.js';
 import { isFinal, type Metadata } from '../../model/record.js';
 import { endSpan, isTracing, startTaskSpan } from '../../model/tracing.js';
-import { cancel, create, finish } from '../../queue/lifecycle.js';
+import { cancel, create, finish, finishAsCancelled } from '../../queue/lifecycle.js';
 import { save } from '../../queue/save-task.js';
 import type { Transaction } from '../../queue/transaction.js';
 import type { RunHead, StoredTask } from '../../store/store.js';
@@ -50,8 +50,6 @@ interface RunTransition {
 const RUNS_PER_GROUP = 128;
 /** These events evaluate no expression, so they take effect at once even if the run's other events are deferred. */
 const CONTROL_EVENTS = ['pause', 'resume', 'cancel'];
-/** The budget for a transition that must start no new work. */
-const EMPTY_BUDGET: TransitionBudget = { units: 0, hasTime: () => false };
 
 /**
  * Applies events to runs within the transaction that caused them, so that a node's result and everything that follows
@@ -211,7 +209,8 @@ export class RunDriver {
       const view = await this.#views.of(run, read, tx.now);
       const dedicated = this.#dedicated.get(tx);
       // Events must keep their order, so new ones go behind those that are already deferred.
-      if (run.run!.deferred && dedicated?.id !== run.id) return await this.#defer(tx, run, view, given);
+      if (run.run!.deferred && dedicated?.id !== run.id)
+        return await this.#defer(tx, run, view, given, budget);
       const { evaluator } = dedicated?.id === run.id ? dedicated : this.#budgets.get(tx)!;
       const events: RunEvent[] = given.filter((event) => event.kind !== 'ready');
       try {
@@ -226,7 +225,7 @@ export class RunDriver {
         return forRun(await computeTransition(view, events, budget, evaluator));
       } catch (error) {
         if (!(error instanceof CannotWaitError)) throw error;
-        return await this.#defer(tx, run, view, given);
+        return await this.#defer(tx, run, view, given, budget);
       }
     } catch (error) {
       // A failure of the store is not the run's fault, so it rejects the whole transaction.
@@ -248,9 +247,10 @@ export class RunDriver {
     run: StoredTask,
     view: RunView,
     given: readonly DriverEvent[],
+    budget: TransitionBudget,
   ): Promise<RunTransition> {
     const controls = given.filter(({ kind }) => CONTROL_EVENTS.includes(kind)) as RunEvent[];
-    const controlled = await computeTransition(view, controls, EMPTY_BUDGET);
+    const controlled = await computeTransition(view, controls, { ...budget, onlyCancels: true });
     const others = given.filter(({ kind }) => !CONTROL_EVENTS.includes(kind));
     // The `continue` effect, which sets the alarm for the run's postponed steps, is dropped below. Applying the
     // deferred events takes up those steps instead, so at least one event must be stored.
@@ -305,7 +305,7 @@ export class RunDriver {
     // The id needs no read. It holds a serial number from the run's head, so if another process has created the same
     // task, this commit conflicts on the run's record.
     tx.cacheRecord(id, undefined);
-    create(tx, spec, { job, run: admitted && { ...admitted, depth } });
+    create(tx, spec, { job, run: admitted && { ...admitted, depth }, scheduledAt: run.scheduledAt });
   }
 }
 
@@ -313,8 +313,8 @@ export class RunDriver {
  * Whether a run's state is `waiting`: none of its tasks is under way, and it is paused or has neither postponed steps
  * nor deferred events. `agendaFrom` and `agendaTo` are the stored bounds of the postponed steps.
  */
-function isWaiting({ tasks, paused, agendaFrom, agendaTo, deferred }: RunHead): boolean {
-  return tasks === 0 && (paused === true || (agendaFrom === agendaTo && !deferred));
+function isWaiting({ tasks, paused, agendaFrom, agendaTo, deferred, stopping }: RunHead): boolean {
+  return tasks === 0 && !stopping && (paused === true || (agendaFrom === agendaTo && !deferred));
 }
 
 function performEffect(tx: Transaction, id: string, effect: Exclude<RunEffect, { kind: 'push' }>): void {
@@ -333,6 +333,9 @@ function performEffect(tx: Transaction, id: string, effect: Exclude<RunEffect, {
       return setAlarm(effect.job, { kind: 'timer', job: effect.job, ticket: effect.ticket }, effect.at);
     case 'continue':
       return setAlarm('continue', effect, tx.now);
+    case 'cancelled':
+      if (!isFinal(run.state)) finishAsCancelled(tx, run);
+      return;
     case 'end': {
       const { error, outputJson, action } = effect;
       if (!isFinal(run.state))

@@ -1,7 +1,10 @@
 import type { PushSpec } from '../../model/backend.js';
+import { invalid } from '../../model/errors.js';
 import type { Admission, FlowHooks, NodeOutput } from '../../queue/flow-hooks.js';
 import type { Transaction } from '../../queue/transaction.js';
 import type { EntryAddress, EntryWrite, StoredTask } from '../../store/store.js';
+import { didYouMean } from '../../util/suggest.js';
+import { reachableFrom } from '../parse/plan.js';
 import { admit } from './admission.js';
 import type { FlowCatalog } from './catalog.js';
 import { HOLD_MS, type Alarm } from './deferred-events.js';
@@ -33,9 +36,32 @@ export class DriverHooks implements FlowHooks {
     this.#driver.send(tx, id, { kind: 'cancel' });
   }
 
+  async checkRetryFrom(tx: Transaction, { type, run, table }: StoredTask, from: string): Promise<void> {
+    const { flows, targets } = run!;
+    const { name, nodes } = await this.#catalog.planOfRun(flows[type]!, table!, (keys) =>
+      tx.ownedEntries.read(table!, keys),
+    );
+    const names = `names ${JSON.stringify(from)}, which`;
+    if (!nodes.has(from))
+      throw invalid('options.from', `${names} is not a node of ${name}.${didYouMean(from, nodes.keys())}`);
+    if (targets && !reachableFrom(targets, (target) => nodes.get(target)!.needs).has(from))
+      throw invalid('options.from', `${names} the run's targets do not need.`);
+  }
+
   nodeTaskEnded(tx: Transaction, task: StoredTask, output: NodeOutput): void {
     const { id, parent, job, attempts, error, action } = task;
-    const result = { attempts, error, action, ...output };
+    const failed = task.history?.flatMap(({ attempt, finishedAt = tx.now, error: cause }) =>
+      cause
+        ? { attempt, finishedAt, error: { code: cause.code, name: cause.name, message: cause.message } }
+        : [],
+    );
+    const result = {
+      attempts,
+      error,
+      action,
+      failedAttempts: failed?.length ? failed : undefined,
+      ...output,
+    };
     this.#driver.send(tx, parent!, { kind: 'task', job: job!, task: id, result });
   }
 

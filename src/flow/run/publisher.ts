@@ -41,9 +41,20 @@ async function checkInFleet(
 /** Checks a definition, and throws if it has a problem that stops publishing. Any problems returned are warnings. */
 async function checkOrThrow(parts: PublisherParts, source: FlowSource): Promise<Required<CheckReport>> {
   const report = await checkInFleet(parts, source);
-  const blocking = report.problems.filter((problem) => stopsPublishing(problem, source.force));
+  let blocking = report.problems.filter((problem) => stopsPublishing(problem, source.force));
+  if (blocking.some((problem) => problem.onlyWarnsIfPublished) && (await isPublished(parts, report)))
+    blocking = blocking.filter((problem) => !problem.onlyWarnsIfPublished);
   if (blocking.length > 0) throw invalidDefinition(source.text, report.name, blocking);
   return report as Required<CheckReport>;
+}
+
+async function isPublished({ engine }: PublisherParts, { name, data }: CheckReport): Promise<boolean> {
+  const [entry] = await engine.options.store.readEntries([listingAddress(name!)]);
+  const hash = hashOf(data);
+  return (
+    entry !== undefined &&
+    (JSON.parse(entry.value) as FlowListing).versions.some((each) => each.hash === hash)
+  );
 }
 
 /** Returns a definition's problems and its graph, and stores nothing. */

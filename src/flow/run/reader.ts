@@ -1,6 +1,6 @@
 import type { TrailQuery } from '../../model/backend.js';
 import { invalid } from '../../model/errors.js';
-import type { NodeRecord, Visit } from '../../model/flow-data.js';
+import type { FailedTry, NodeRecord, Visit } from '../../model/flow-data.js';
 import { decodeJson, type JsonText } from '../../model/json.js';
 import { DEFAULT_PAGE_SIZE } from '../../model/limits.js';
 import { isFinal, type Page } from '../../model/record.js';
@@ -74,12 +74,16 @@ export class RunReader implements FlowReader {
     const run = await findRun();
     const from = Number(cursor ?? 0);
     const to = Math.min(from + limit, run.run!.visits);
-    const visitKeys = Array.from({ length: Math.max(0, to - from) }, (_, offset) =>
-      cellKeys.visit(from + offset),
-    );
-    const items = (await this.#read(run, visitKeys)).flatMap(
-      (text) => (decodeJson(text) as Visit | undefined) ?? [],
-    );
+    const positions = Array.from({ length: Math.max(0, to - from) }, (_, offset) => from + offset);
+    const texts = await this.#read(run, [
+      ...positions.map(cellKeys.visit),
+      ...positions.map(cellKeys.failedTries),
+    ]);
+    const items = positions.flatMap((_, offset): Visit | [] => {
+      const visit = decodeJson(texts[offset]) as Visit | undefined;
+      const failures = decodeJson(texts[positions.length + offset]) as FailedTry[] | undefined;
+      return visit && failures ? { ...visit, failures } : (visit ?? []);
+    });
     return { items, cursor: to < run.run!.visits ? String(to) : undefined };
   }
 

@@ -1,10 +1,11 @@
 import { LRUCache } from 'lru-cache';
+import { isFinal } from '../../model/record.js';
 import type { StoredTask } from '../../store/store.js';
 import { randomText } from '../../util/ids.js';
 import type { RunCellReader, LargeValue } from '../machine/cells.js';
 import type { RunView } from '../machine/transition-state.js';
 import type { Plan } from '../parse/plan.js';
-import { DRAFT, type FlowCatalog } from './catalog.js';
+import type { FlowCatalog } from './catalog.js';
 
 const MAX_CACHED_LENGTH = 32 * 1024 * 1024;
 
@@ -32,11 +33,11 @@ export class RunViews {
     const head = run.run!;
     const plans = new Map<string, Plan>();
     for (const [name, hash] of Object.entries(head.flows))
-      plans.set(
-        name,
-        await (hash === DRAFT ? this.#catalog.draftPlan(run.table!, read) : this.#catalog.plan(hash)),
-      );
+      plans.set(name, await this.#catalog.planOfRun(hash, run.table!, read));
     return {
+      id: run.id,
+      scheduledAt: run.scheduledAt,
+      hasEnded: isFinal(run.state),
       flow: run.type,
       head,
       taskPrefix: `node-${run.table!}-`,
