@@ -1,4 +1,4 @@
-// The commands that change tasks: cancel, retry, delete, pause and resume.
+// The commands that change tasks: cancel, retry, delete, pause, resume and signal.
 import type { Command } from 'commander';
 import {
   checkName,
@@ -9,8 +9,9 @@ import {
 } from '../../src/for-cli/basics.js';
 import { addConnectionFlags, withQueue, type JsonFlag } from '../connect.js';
 import { inUserTerms } from '../failure.js';
-import { examples } from '../help.js';
+import { examples, INPUT_HELP } from '../help.js';
 import { checkOneOf } from '../input/flag-values.js';
+import { readJson } from '../input/read-json.js';
 import { printConfirmation } from '../output/confirmation.js';
 import { counted } from '../output/text.js';
 import { warnIfUnannounced } from '../type-warning.js';
@@ -19,6 +20,7 @@ interface TargetFlags extends JsonFlag {
   type?: string;
   state?: string;
   schedule?: string;
+  from?: string;
 }
 
 const LABELS = {
@@ -26,6 +28,7 @@ const LABELS = {
   'target.type': '--type',
   'target.state': '--state',
   'target.schedule': '--schedule',
+  'options.from': '--from',
 };
 
 export function addControlCommands(program: Command): void {
@@ -41,7 +44,15 @@ export function addControlCommands(program: Command): void {
       .description('put failed tasks back in the queue')
       .argument('[id]', 'one failed or cancelled task')
       .option('--type <type>', 'all failed tasks of this type')
-      .addHelpText('after', examples('millrace retry invoice-7', 'millrace retry --type email.send'))
+      .option('--from <node>', 'for a run: run this node again even if it succeeded, and those after it')
+      .addHelpText(
+        'after',
+        examples(
+          'millrace retry invoice-7',
+          'millrace retry trip-7 --from book',
+          'millrace retry --type email.send',
+        ),
+      )
       .action(retry),
     program
       .command('delete')
@@ -60,6 +71,17 @@ export function addControlCommands(program: Command): void {
     addPauseCommand(program, 'resume').description('undo pause'),
   ];
   for (const command of commands) addConnectionFlags(command);
+
+  const signalCommand = program
+    .command('signal')
+    .description('send a signal to a task or to a run of a flow')
+    .argument('<id>', 'the id that push printed')
+    .argument('<name>', 'the name given to ctx.waitFor, or to the wait of a node')
+    .argument('[value]', INPUT_HELP)
+    .option('--id <id>', 'your own id for the signal; sending it again changes nothing')
+    .addHelpText('after', examples(`millrace signal claim-7 approval '{"ok": true}'`))
+    .action(signal);
+  addConnectionFlags(signalCommand, 'maxValueBytes');
 }
 
 function addPauseCommand(program: Command, verb: 'pause' | 'resume'): Command {
@@ -87,9 +109,11 @@ async function cancel(id: string, flags: JsonFlag, command: Command): Promise<vo
 
 async function retry(id: string | undefined, flags: TargetFlags, command: Command): Promise<void> {
   checkOneOf(command, 'an id or --type', id, flags.type);
-  const target = await inUserTerms(LABELS, () => parseRetryTarget({ id, type: flags.type }));
+  const target = await inUserTerms(LABELS, () =>
+    parseRetryTarget({ id, type: flags.type }, { from: flags.from }),
+  );
   await withQueue(command, async (backend) => {
-    const count = await backend.retry(target);
+    const count = await inUserTerms(LABELS, () => backend.retry(target));
     if (count === 0) await warnIfUnannounced(backend, flags.type);
     printConfirmation(flags, count, `Put ${counted(count, 'task')} back in the queue.`);
   });
@@ -116,5 +140,21 @@ async function setPaused(id: string | undefined, flags: TargetFlags, command: Co
     await warnIfUnannounced(backend, type);
     const what = id ? `the run ${id}` : type ? `the type ${type}` : `the schedule ${schedule}`;
     printConfirmation(flags, undefined, `${paused ? 'Paused' : 'Resumed'} ${what}.`);
+  });
+}
+
+function signal(
+  id: string,
+  name: string,
+  value: string | undefined,
+  flags: JsonFlag & { id?: string },
+  command: Command,
+): Promise<void> {
+  checkName(id, 'id');
+  checkName(name, 'name');
+  if (flags.id !== undefined) checkName(flags.id, '--id');
+  return withQueue(command, async (backend, settings) => {
+    await backend.signal(id, name, await readJson(value, 'value', settings.maxValueBytes), flags.id);
+    printConfirmation(flags, undefined, `Sent ${name} to ${id}.`);
   });
 }

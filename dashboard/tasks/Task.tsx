@@ -3,13 +3,16 @@ import { call, path } from '../api/client.js';
 import { isFinal, useTask } from '../api/hooks.js';
 import type { TaskRecord } from '../api/types.js';
 import { go, links } from '../app/address.js';
-import { Run, Signals, Trail } from '../flows/Run.js';
+import { RetryFrom } from '../flows/RetryFrom.js';
+import { Run, Trail } from '../flows/Run.js';
 import { Action } from '../parts/Action.js';
 import { Card, Heading } from '../parts/layout.js';
 import { Loaded } from '../parts/states.js';
 import { clock } from '../parts/text.js';
 import { Code, Facts, Failure, Json, State, Time, Took } from '../parts/values.js';
+import { Steps } from '../steps/Steps.js';
 import { Attempts } from './Attempts.js';
+import { Signals } from './Signals.js';
 
 export function Task({ id }: { id: string }): ReactNode {
   return <Loaded from={useTask(id)}>{(task) => <Details task={task} />}</Loaded>;
@@ -40,7 +43,8 @@ function Details({ task }: { task: TaskRecord }): ReactNode {
           <Failure error={error} isFolded={isRun} />
         </Card>
       )}
-      {isRun && <Signals run={task} />}
+      <Signals task={task} />
+      {task.steps && <Steps steps={task.steps} />}
       {isRun && <Run run={task} />}
       {progress !== undefined && (
         <Card title="Progress">
@@ -96,8 +100,9 @@ function Details({ task }: { task: TaskRecord }): ReactNode {
 }
 
 function factsOf(task: TaskRecord): Record<string, ReactNode> {
-  const { type, version, parent, runAt, finishedAt } = task;
+  const { type, version, parent, scheduledAt, runAt, finishedAt } = task;
   return {
+    Tick: scheduledAt !== undefined && <Time at={scheduledAt} />,
     Pushed: <Time at={task.createdAt} />,
     Due: runAt !== undefined && <Time at={runAt} />,
     Started: <Time at={task.startedAt} />,
@@ -131,7 +136,8 @@ function Progress({ value }: { value: unknown }): ReactNode {
   );
 }
 
-function Controls({ task: { id, state, version, paused } }: { task: TaskRecord }): ReactNode {
+function Controls({ task }: { task: TaskRecord }): ReactNode {
+  const { id, state, version, paused } = task;
   const post = (verb: string) => (): Promise<unknown> => call('POST', path`/tasks/${id}/${verb}`);
   const noun = version === undefined ? 'task' : 'run';
   if (isFinal(state)) {
@@ -143,6 +149,7 @@ function Controls({ task: { id, state, version, paused } }: { task: TaskRecord }
         >
           Delete
         </Action>
+        {state !== 'succeeded' && <RetryFrom run={task} />}
         {state !== 'succeeded' && (
           <Action className="primary" perform={post('retry')}>
             Retry
