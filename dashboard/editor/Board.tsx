@@ -61,7 +61,9 @@ export function Board({ graph, selected, select, decorate, edit, add }: BoardPro
       else
         toast(
           'failed',
-          `An expression of ${edge.to!} refers to ${edge.from}. Change that to remove this link.`,
+          edge.rule === 'always'
+            ? `${edge.to!} comes after ${edge.from} by its rule or an expression. Change that to remove this link.`
+            : `An expression of ${edge.to!} refers to ${edge.from}. Change that to remove this link.`,
         );
     });
   }

@@ -84,12 +84,11 @@ export function isPlainPush({ settings }: PushSpec): boolean {
 export function create(
   tx: Transaction,
   spec: PushSpec,
-  role?: Pick<StoredTask, 'run' | 'job' | 'waiters' | 'scheduledAt'>,
+  role?: Pick<StoredTask, 'run' | 'job' | 'waiters'>,
 ): void {
   const task = newRecordOf(spec, tx.now);
   if (spec.settings?.delay) task.runAt! += tx.lagMs;
   if (role?.run) Object.assign(task, { run: role.run, table: newRunTable() });
-  if (role?.scheduledAt !== undefined) task.scheduledAt = role.scheduledAt;
   // The last two do not count as new work, because a full store must still let the work that it has accepted finish.
   if (role?.job !== undefined) task.job = role.job;
   else if (role?.waiters) task.waiters = role.waiters;

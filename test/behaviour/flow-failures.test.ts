@@ -2,6 +2,7 @@
 import { flow, step, task } from 'millrace';
 import { expect, test } from 'vitest';
 import { z } from 'zod';
+import { sandboxed } from '../flow/costly-support.js';
 import { nodeReaches, nodeStates, recorder, runFlow, startFlow } from '../support/flows.js';
 import { inEveryMode } from '../support/modes.js';
 import { echo, gated, range, reaches, refusal } from '../support/tasks.js';
@@ -167,6 +168,30 @@ inEveryMode((open) => {
     expect((await refusal(runFlow(queue, { nodes, output: '${nodes.sub}' }, text))).message).toContain(
       'over the limit',
     );
+  });
+
+  test("a scheduled run gives its tick to its expressions and its nodes' tasks", async () => {
+    const tickOf = task({ name: 'tick', run: (_, ctx) => ctx.scheduledAt });
+    const { queue } = await open({ tasks: [tickOf] });
+    await queue.publish({
+      name: 'f',
+      nodes: { a: { task: 'tick' } },
+      output: ['${run.scheduledAt}', '${nodes.a}'],
+    });
+    await queue.schedule('s', { cron: '0 0 1 1 *', task: 'f' });
+    const [{ result }] = await queue.backfill('s', { from: '2024-01-01', to: '2024-01-01' });
+    expect(await result()).toEqual([Date.UTC(2024, 0, 1), Date.UTC(2024, 0, 1)]);
+  });
+
+  test('a clean-up runs when its run is cancelled as the task of another, and may need the sandbox', async () => {
+    const note = recorder();
+    const { queue } = await open({ tasks: [note.task] });
+    const tidy = noting(sandboxed("'tidy'"), { rule: 'always' });
+    await queue.publish({ name: 'child', nodes: { work: { wait: 'never' }, tidy } });
+    const { id, cancel } = await startFlow(queue, { nodes: { child: { task: 'child' } } });
+    const child = (await queue.get(id))!.nodes!.child.task!;
+    await cancel();
+    expect([(await refusal(queue.result(child))).code, note.ran]).toEqual(['CANCELLED', ['tidy']]);
   });
 
   test('run is a name of its own, which leaves fields, nodes and the whole data as they were', async () => {

@@ -98,6 +98,18 @@ inEveryMode((open) => {
     ]);
   });
 
+  test("a node's span names the node, its item and its run", async () => {
+    const { queue } = await open({ tasks: [echo] });
+    await runFlow(queue, { nodes: { pages: { task: 'echo', each: ['a'] } } }, 1, { id: 'r' });
+    expect(exporter.getFinishedSpans().find(({ name }) => name === 'process echo')!.attributes).toMatchObject(
+      {
+        'millrace.run.id': 'r',
+        'millrace.node.name': 'pages',
+        'millrace.node.index': 0,
+      },
+    );
+  });
+
   test('tasks that share a pack keep their own traces', async () => {
     const traceId = task({ name: 'traceId', run: () => trace.getActiveSpan()?.spanContext().traceId });
     const { queue } = await open({ tasks: [traceId] });

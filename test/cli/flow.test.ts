@@ -185,6 +185,19 @@ test('a run is paused, shown, signalled and traced', async () => {
   expect(trail.stderr).toContain('add --cursor');
 });
 
+test('the trail has a row for each failed try', async () => {
+  const nodes = {
+    all: { each: [1], continueOnError: true, retry: 2, flow: { nodes: { stop: { fail: 'No ${item}' } } } },
+  };
+  const cwd = folderWith({ 'tries.flow.json': JSON.stringify({ name: 'tries', nodes }) });
+  const env = { MILLRACE_REDIS: (await ownRedis()).url };
+  await stdoutOf(millrace(['flow', 'publish', 'tries.flow.json'], { cwd, env }));
+  await stdoutOf(millrace(['push', 'tries', '--id', 'r', '--wait'], { env }));
+  expect(await stdoutOf(millrace(['flow', 'trail', 'r'], { env }))).toMatch(
+    /\nall +1 +succeeded .*\n↳ item 0, attempt 1 .* failed .*No 1\n↳ item 0, attempt 2 .*No 1\nall\[0\].stop /,
+  );
+});
+
 test('a worker publishes the flow files among its modules', async () => {
   const env = { MILLRACE_REDIS: (await ownRedis()).url };
   await serve(['worker', TASKS, 'parts'], { cwd: folderWith(FILES), env });

@@ -113,3 +113,25 @@ test('a published route is edited, tried as far as one node, and published as it
   await sees(page.locator('.toasts'), 'Published route as version 2.');
   expect(await queue.run('route', 1)).toBe('got 4');
 });
+
+test('a fail node and its rule are set in the inspector, and a trail lists failed tries', async () => {
+  const { open, queue } = await openFleet([twice, label]);
+  const { page } = await open('editor');
+  await button(page, 'label').click();
+  await button(page, 'fail End the run as failed').click();
+  await page.getByRole('textbox', { name: 'Fail', exact: true }).fill('No label');
+  await card(page, 'Inspector').getByRole('checkbox', { name: 'label' }).check();
+  await card(page, 'Inspector').getByText('More').click();
+  await page.getByRole('textbox', { name: 'Rule', exact: true }).fill('any_failed');
+  await definition(page).toMatchObject({
+    nodes: { fail: { fail: 'No label', needs: ['label'], rule: 'any_failed' } },
+  });
+  await sees(page.locator('.react-flow__edges'), 'any_failed');
+
+  const all = { each: [1, 2], continueOnError: true, flow: { nodes: { stop: { fail: 'No ${item}' } } } };
+  await queue.publish({ name: 'tries', nodes: { all } });
+  await queue.run('tries', null, { id: 'tries' });
+  const { page: runPage } = await open('tasks/tries');
+  await card(runPage, 'Trail').getByText('2 failed tries').click();
+  await sees(card(runPage, 'Trail'), 'item 1, attempt 1: Node all[1].stop: No 2');
+});

@@ -12,6 +12,7 @@ import type { SandboxGuard } from '../../expression/sandbox/protocol.js';
 import { ignore } from '../../model/errors.js';
 import type { FlowGraph } from '../../model/flow-graph.js';
 import { DEFINITION_CHECK_TIME_MS } from '../limits.js';
+import { allNodes, type Plan } from '../parse/plan.js';
 import type { KnownTasksAndFlows } from './check-uses.js';
 import { checkFlow } from './check.js';
 import { graphOf } from './plan-graph.js';
@@ -35,6 +36,8 @@ export interface CheckReport {
   readonly data?: unknown;
   readonly name?: string;
   readonly graph?: FlowGraph;
+  /** The keys of the definition that a process of release 0.1.0 would misread. */
+  readonly newerKeys?: string[];
   readonly problems: DefinitionProblem[];
 }
 
@@ -44,7 +47,23 @@ let lastShortCheck: Promise<unknown> = Promise.resolve();
 /** Runs the checks, with no limit on what they cost. */
 function reportOn(text: string, known: KnownTasksAndFlows): CheckReport {
   const { data, plan, problems } = checkFlow(text, known);
-  return { data, name: plan?.name, graph: plan && graphOf(plan), problems };
+  return {
+    data,
+    name: plan?.name,
+    graph: plan && graphOf(plan),
+    newerKeys: plan && newerKeysIn(plan),
+    problems,
+  };
+}
+
+function newerKeysIn(plan: Plan): string[] {
+  const keys = new Set<string>();
+  for (const { work, rule, continueOnError } of allNodes(plan)) {
+    if (work.kind === 'fail') keys.add('fail');
+    if (continueOnError) keys.add('continueOnError');
+    if (rule === 'always' || rule === 'any_failed' || rule === 'none_failed') keys.add(`rule: ${rule}`);
+  }
+  return Array.from(keys);
 }
 
 /** Checks a definition that is too costly for the event loop, and returns the report as JSON. The sandbox calls it. */

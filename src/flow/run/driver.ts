@@ -293,7 +293,7 @@ export class RunDriver {
       timeout: timeoutMs,
       metadata: head!.trace ? { ...metadata, ...head!.trace } : metadata,
     };
-    const spec: PushSpec = { id, type, inputJson, settings, parent: run.id };
+    const spec: PushSpec = { id, type, inputJson, settings, parent: run.id, scheduledAt: run.scheduledAt };
     const admitted = admission(spec);
     const depth = (head!.depth ?? 1) + 1;
     const refusal =
@@ -305,7 +305,7 @@ export class RunDriver {
     // The id needs no read. It holds a serial number from the run's head, so if another process has created the same
     // task, this commit conflicts on the run's record.
     tx.cacheRecord(id, undefined);
-    create(tx, spec, { job, run: admitted && { ...admitted, depth }, scheduledAt: run.scheduledAt });
+    create(tx, spec, { job, run: admitted && { ...admitted, depth } });
   }
 }
 

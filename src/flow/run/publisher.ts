@@ -9,6 +9,7 @@ import type { FlowSource, Publication } from '../../model/flow-data.js';
 import type { FlowCheck } from '../../model/flow-graph.js';
 import type { TypeInfo } from '../../model/record.js';
 import type { Engine } from '../../queue/engine.js';
+import { fleetsByType, liveWorkers } from '../../queue/fleet-limits.js';
 import { create } from '../../queue/lifecycle.js';
 import { hashOf } from '../../util/hash.js';
 import type { CheckReport } from '../check/check-report.js';
@@ -100,7 +101,7 @@ export async function runDraft(
 /** Checks a definition, and stores it as the flow's next version unless it equals the latest. */
 export async function publish(parts: PublisherParts, source: FlowSource): Promise<Publication> {
   const { engine, catalog } = parts;
-  const [{ data, name, problems }, workers] = await Promise.all([
+  const [{ data, name, newerKeys, problems }, workers] = await Promise.all([
     checkOrThrow(parts, source),
     engine.backend.workers(),
   ]);
@@ -125,5 +126,26 @@ export async function publish(parts: PublisherParts, source: FlowSource): Promis
     return { version: next.versions.length, changed: true };
   });
   catalog.forget(name);
-  return { name, version, changed, warnings: problems.map(problemText) };
+  const warnings = [...problems.map(problemText), ...(await warnOfOldWorkers(engine, name, newerKeys))];
+  return { name, version, changed, warnings };
+}
+
+/**
+ * Returns a warning if workers of release 0.1.0 are live and would misread the flow. It is logged too, because nobody
+ * reads the warnings of the flows that a process publishes as it starts.
+ */
+async function warnOfOldWorkers(
+  engine: Engine,
+  name: string,
+  newerKeys: readonly string[],
+): Promise<string[]> {
+  if (newerKeys.length === 0) return [];
+  const { store, clock, logger } = engine.options;
+  const fleets = fleetsByType(await liveWorkers(store, clock.now()));
+  if (!Array.from(fleets.values()).some(({ hasOldWorkers }) => hasOldWorkers)) return [];
+  const warning =
+    `The flow ${name} uses ${newerKeys.join(', ')}, which the live workers of release 0.1.0 ignore. ` +
+    'Push it only once every process is upgraded.';
+  logger.warn({ type: name }, warning);
+  return [warning];
 }
