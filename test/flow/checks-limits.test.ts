@@ -3,7 +3,7 @@ import { expect, test } from 'vitest';
 import { MAX_YAML_ALIASES } from '#internal/definition/read-yaml.js';
 import { MAX_EXPRESSION_LENGTH } from '#internal/expression/limits.js';
 import * as limits from '#internal/flow/limits.js';
-import { MAX_JSON_DEPTH, MAX_FLOW_BYTES } from '#internal/model/limits.js';
+import { MAX_JSON_DEPTH, MAX_FLOW_BYTES, MAX_KEPT_SIGNALS } from '#internal/model/limits.js';
 import { runFlow, startFlow } from '../support/flows.js';
 import { range, refusal } from '../support/tasks.js';
 import { problemsOf, withNodes } from './checks-support.js';
@@ -79,6 +79,6 @@ test('a run is held to the limits that depend on its data', async () => {
   expect(await failureOf({ nodes: { a: { input: endless } } })).toMatch(/Node a: .* timed out/);
 
   const { id } = await startFlow(queue, { nodes: { a: { wait: 'go' } } });
-  await Promise.all(range(limits.MAX_KEPT_SIGNALS).map(() => queue.signal(id, 'unheard')));
+  await Promise.all(range(MAX_KEPT_SIGNALS).map(() => queue.signal(id, 'unheard')));
   expect((await refusal(queue.signal(id, 'unheard'))).code).toBe('QUEUE_FULL');
 });
