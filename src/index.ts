@@ -14,7 +14,15 @@ export type { QueueApi } from './api/queue-api.js';
 export type { Middleware, TaskContext, TaskHandle, WaitOptions } from './model/context.js';
 export type { Duration } from './model/duration.js';
 export type { FlowBuilder, Ref } from './api/flow-builder.js';
-export type { FlowDefinition, FlowInfo, FlowNode, Publication, Visit } from './model/flow-data.js';
+export type {
+  FailedTry,
+  FlowDefinition,
+  FlowInfo,
+  FlowNode,
+  ItemResult,
+  Publication,
+  Visit,
+} from './model/flow-data.js';
 export type { Jsonified } from './model/json-types.js';
 export type { KeyValueStore } from './model/key-value.js';
 export type { Logger } from './util/logger.js';

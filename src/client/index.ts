@@ -9,7 +9,15 @@ export { MillraceError, type ErrorCode } from '../model/errors.js';
 export type { QueueApi } from '../api/queue-api.js';
 export type { TaskHandle, WaitOptions } from '../model/context.js';
 export type { Duration } from '../model/duration.js';
-export type { FlowDefinition, FlowInfo, FlowNode, Publication, Visit } from '../model/flow-data.js';
+export type {
+  FailedTry,
+  FlowDefinition,
+  FlowInfo,
+  FlowNode,
+  ItemResult,
+  Publication,
+  Visit,
+} from '../model/flow-data.js';
 export type { Jsonified } from '../model/json-types.js';
 export type { KeyValueStore } from '../model/key-value.js';
 export type { PushManyOptions, PushOptions } from '../model/push-options.js';

@@ -26,10 +26,16 @@ export function fromFlow({ definitionJson, ...rest }: wire.Flow): FlowInfo {
   return { ...rest, definition: JSON.parse(definitionJson) as FlowInfo['definition'] };
 }
 
-export function fromVisit({ state, error, ...rest }: wire.Visit): Visit {
+export function toVisit({ failures = [], ...rest }: Visit): wire.Visit {
+  return { ...rest, failures };
+}
+
+export function fromVisit({ state, error, failures, ...rest }: wire.Visit): Visit {
+  const tries = failures.map((each) => withoutUndefined({ ...each, error: fromTaskError(each.error!) }));
   return withoutUndefined({
     ...rest,
     state: state as NodeState,
     error: error ? fromTaskError(error) : undefined,
+    failures: tries.length > 0 ? tries : undefined,
   });
 }

@@ -471,6 +471,16 @@ export interface Visit {
   action?: string;
   error?: TaskError | null;
   task?: string;
+  failures: FailedTry[];
+}
+
+export interface FailedTry {
+  attempt: number;
+  finishedAt: number;
+  error?: TaskError | null;
+  index?: number;
+  fallback?: string;
+  task?: string;
 }
 
 export interface GetTrailRequest {

@@ -1,7 +1,7 @@
 import type { UntypedServiceImplementation } from '@grpc/grpc-js';
 import { invalid, taskNotFoundError } from '../../model/errors.js';
 import { toStats, toTaskType } from '../../wire/fleet.js';
-import { fromPublishRequest, toFlow } from '../../wire/flows.js';
+import { fromPublishRequest, toFlow, toVisit } from '../../wire/flows.js';
 import type { QueueRequest, QueueResponse, StreamMethod, UnaryMethod } from '../../wire/protocol.js';
 import { fromSchedule, fromScheduleSpec, toSchedule } from '../../wire/schedules.js';
 import { fromPushRequest, toTask } from '../../wire/tasks.js';
@@ -103,7 +103,7 @@ function unaryHandlers(service: ClientService): QueueUnaryHandlers {
     },
     async GetTrail({ id, limit, cursor }) {
       const page = await service.trail(id, { limit: limit || undefined, cursor: cursor || undefined });
-      return { visits: page.items, cursor: page.cursor ?? '' };
+      return { visits: page.items.map(toVisit), cursor: page.cursor ?? '' };
     },
     GetValue: async (address) => ({ valueJson: await service.getValue(address) }),
     async SetValue({ valueJson, ttlMs, ...address }) {

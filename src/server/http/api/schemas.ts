@@ -150,7 +150,25 @@ const Node: z.ZodType = named(
   }),
 );
 
-export const Visit = named('Visit', z.object({ ...visitFields, node: text, visit: count, startedAt: time }));
+const failedTry = z.object({
+  attempt: count,
+  finishedAt: time,
+  error: error.unwrap(),
+  index: count.optional(),
+  fallback: text.optional(),
+  task: text.optional(),
+});
+
+export const Visit = named(
+  'Visit',
+  z.object({
+    ...visitFields,
+    node: text,
+    visit: count,
+    startedAt: time,
+    failures: z.array(failedTry).optional(),
+  }),
+);
 
 const Step = named(
   'Step',
@@ -306,7 +324,7 @@ const Graph: z.ZodType = named(
   z.object({
     start: text.optional(),
     get nodes() {
-      const kind = z.enum(['task', 'flow', 'inline', 'sleep', 'wait', 'none']);
+      const kind = z.enum(['task', 'flow', 'inline', 'sleep', 'wait', 'fail', 'none']);
       return z.array(
         z.object({
           name: text,
@@ -318,7 +336,9 @@ const Graph: z.ZodType = named(
         }),
       );
     },
-    edges: z.array(z.object({ from: text, to: text.nullable(), action: text.optional() })),
+    edges: z.array(
+      z.object({ from: text, to: text.nullable(), action: text.optional(), rule: text.optional() }),
+    ),
   }),
 );
 export const Graphs = named(
