@@ -106,7 +106,7 @@ export interface QueueApi<Source extends TaskSource = AnySource> extends AsyncDi
   workers(): Promise<WorkerInfo[]>;
   /**
    * Cancels a task or a run. If a handler is running, its `ctx.signal` aborts. Resolves with false if the task had
-   * already ended.
+   * already ended, or if the run is already being cancelled.
    */
   cancel(id: string): Promise<boolean>;
   /** Retries a failed or cancelled run. With `from`, that node runs again even if it succeeded, and so do those after it. */

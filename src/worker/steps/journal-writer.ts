@@ -49,6 +49,21 @@ export interface JournalWriterHost {
   interimWritten(task: StoredTask | undefined): void;
 }
 
+/** The changes of one commit. */
+interface JournalBatch {
+  readonly changes: readonly JournalChange[];
+  readonly length: number;
+  /** The number of this commit among those that start children, or 0 if it starts none. */
+  readonly childCommits: number;
+}
+
+/** What a `JournalCommit` needs of its writer. */
+interface JournalCommitParts {
+  takeBatch(): JournalBatch;
+  recorded(batch: JournalBatch, task: StoredTask): void;
+  fail(stop: () => void): void;
+}
+
 /** Is called when changes are stored, before the host is told. */
 type StoredListener = (changes: readonly JournalChange[]) => void;
 
@@ -65,6 +80,11 @@ export class JournalWriter {
   /** When the last gap between two commits ended, and when the last commit did, by `performance.now()`. */
   #busySince = 0;
   #writtenAt = -Infinity;
+  readonly #commitParts: JournalCommitParts = {
+    takeBatch: () => this.#takeBatch(),
+    recorded: (batch, task) => this.#onRecorded(batch, task),
+    fail: (stop) => this.#fail(stop),
+  };
 
   constructor(host: JournalWriterHost, onStored: StoredListener) {
     this.#host = host;
@@ -81,8 +101,7 @@ export class JournalWriter {
     this.#waiting.push(change);
     if (this.#phase === 'writing') return;
     this.#phase = 'writing';
-    // The calls of one `Promise.all` are made before this runs, and so share a commit.
-    queueMicrotask(() => this.#submitNext());
+    this.#submitNext();
   }
 
   #submitNext(): void {
@@ -92,39 +111,24 @@ export class JournalWriter {
       this.#writtenAt = -Infinity;
       return void setTimeout(() => this.#submitNext(), GAP_MS);
     }
-    const host = this.#host;
+    this.#host.submit(new JournalCommit(this.#host, this.#commitParts));
+  }
+
+  #takeBatch(): JournalBatch {
     let length = 0;
     let count = 0;
     while (count < Math.min(this.#waiting.length, MAX_BATCH_CHANGES) && length < MAX_BATCH_LENGTH)
       length += lengthOf(this.#waiting[count++]!);
     const changes = this.#waiting.splice(0, count);
-    const childCommits = changes.some(({ child }) => child) ? ++this.#childCommits : 0;
-    let wasHeld = false;
-    host.submit({
-      get known() {
-        return host.known;
-      },
-      length,
-      isInterim: true,
-      isAwaited: true,
-      apply: (tx, task) => {
-        wasHeld = isHeldBy(task, host.token);
-        if (wasHeld) applyChanges(tx, task, changes, childCommits);
-      },
-      substitute: (refusal) => {
-        const failed = (): void => this.#fail(() => host.journalFailed({ kind: 'refused', error: refusal }));
-        return { known: host.known, length: 0, apply: ignore, recorded: failed, failed };
-      },
-      recorded: (task) => {
-        if (!wasHeld || !isHeldBy(task, host.token)) return this.#fail(() => host.lose(task));
-        this.#writtenAt = performance.now();
-        if (this.#waiting.length > 0) this.#submitNext();
-        else this.#phase = 'idle';
-        this.#onStored(changes);
-        host.interimWritten(task);
-      },
-      failed: () => this.#fail(() => host.lose(host.known)),
-    });
+    return { changes, length, childCommits: changes.some(({ child }) => child) ? ++this.#childCommits : 0 };
+  }
+
+  #onRecorded({ changes }: JournalBatch, task: StoredTask): void {
+    this.#writtenAt = performance.now();
+    if (this.#waiting.length > 0) this.#submitNext();
+    else this.#phase = 'idle';
+    this.#onStored(changes);
+    this.#host.interimWritten(task);
   }
 
   /** Gives up all further writes, and calls `stop` to end the attempt. */
@@ -136,6 +140,55 @@ export class JournalWriter {
   }
 }
 
+/**
+ * One commit of a journal. It takes its changes only when the dispatcher gets to it, so that the calls of one
+ * `Promise.all` share it.
+ */
+class JournalCommit implements WorkerChange {
+  readonly isInterim = true;
+  readonly isAwaited = true;
+  readonly #host: JournalWriterHost;
+  readonly #parts: JournalCommitParts;
+  #taken: JournalBatch | undefined;
+  #wasHeld = false;
+
+  constructor(host: JournalWriterHost, parts: JournalCommitParts) {
+    this.#host = host;
+    this.#parts = parts;
+  }
+
+  get known(): StoredTask {
+    return this.#host.known;
+  }
+
+  get length(): number {
+    return this.#batch.length;
+  }
+
+  get #batch(): JournalBatch {
+    return (this.#taken ??= this.#parts.takeBatch());
+  }
+
+  apply(tx: Transaction, task: StoredTask): void {
+    this.#wasHeld = isHeldBy(task, this.#host.token);
+    if (this.#wasHeld) applyBatch(tx, task, this.#batch);
+  }
+
+  substitute(error: unknown): WorkerChange {
+    const failed = (): void => this.#parts.fail(() => this.#host.journalFailed({ kind: 'refused', error }));
+    return { known: this.known, length: 0, apply: ignore, recorded: failed, failed };
+  }
+
+  recorded(task: StoredTask | undefined): void {
+    if (this.#wasHeld && isHeldBy(task, this.#host.token)) this.#parts.recorded(this.#batch, task);
+    else this.#parts.fail(() => this.#host.lose(task));
+  }
+
+  failed(): void {
+    this.#parts.fail(() => this.#host.lose(this.known));
+  }
+}
+
 function lengthOf({ steps, child }: JournalChange): number {
   return steps.reduce(
     (sum, { outputJson }) => sum + (outputJson?.length ?? 0),
@@ -143,13 +196,7 @@ function lengthOf({ steps, child }: JournalChange): number {
   );
 }
 
-/** `childCommits` is the number of this commit among those that start children, or 0 if it starts none. */
-function applyChanges(
-  tx: Transaction,
-  task: StoredTask,
-  changes: readonly JournalChange[],
-  childCommits: number,
-): void {
+function applyBatch(tx: Transaction, task: StoredTask, { changes, childCommits }: JournalBatch): void {
   // The commit was applied before its reply was lost. A child may have ended since, and must not start again.
   if (childCommits > 0 && task.journal?.childCommits === childCommits) return;
   const next = copyOf(task);

@@ -78,18 +78,32 @@ export class StepAttempt {
     return attempt && attempt.#parts.owner === owner ? attempt : undefined;
   }
 
-  async start(): Promise<void> {
+  start(): void {
     const { clock } = this.#parts;
     const { work, timeoutMs } = this.#given;
     if (timeoutMs !== undefined) this.#timer = new AttemptTimer(clock, timeoutMs, 0, () => this.#timeOut());
     const context = new StepContext(this.#number, this.#controller);
-    let output: unknown;
+    // Each promise is costly while an `AsyncLocalStorage` is in use, so a function that makes none gets none here.
     try {
-      output = await running.run(this, work, context);
+      const output = running.run(this, work, context);
+      if (typeof (output as PromiseLike<unknown> | undefined)?.then !== 'function')
+        return this.#returned(output);
+      Promise.resolve(output).then(
+        (value) => this.#returned(value),
+        (thrown: unknown) => this.#threw(thrown),
+      );
     } catch (thrown) {
-      const retry = nextRetry(this.#number, this.#given.retry, retryAdviceOf(thrown));
-      return this.#end({ error: toStoredError(thrown), retry });
+      // Reported at once, the failures of a step that is retried without a pause would block the process.
+      queueMicrotask(() => this.#threw(thrown));
     }
+  }
+
+  #threw(thrown: unknown): void {
+    const retry = nextRetry(this.#number, this.#given.retry, retryAdviceOf(thrown));
+    this.#end({ error: toStoredError(thrown), retry });
+  }
+
+  #returned(output: unknown): void {
     if (this.#timer?.isOverdue) return this.#timeOut();
     if (!this.#hasEnded) this.#end(this.#encode(output));
   }

@@ -33,8 +33,9 @@ export interface StepCallerOptions {
 interface OpenCall {
   readonly call: StepCall;
   readonly planned: PlannedStep;
-  /** The async context of the call, in which the step's function runs. */
-  readonly resource: AsyncResource | undefined;
+  /** The async context of the call. It is kept only if the step's function may be called after the call has returned. */
+  resource: AsyncResource | undefined;
+  hasBeenTried: boolean;
   resolve(value: unknown): void;
   reject(error: unknown): void;
 }
@@ -87,6 +88,8 @@ export class StepCaller {
       maxValueBytes,
       ended: (attempt, report) => {
         this.#attempts.delete(attempt);
+        const open = report.retry && this.#open.get(report.key);
+        if (open) open.resource ??= new AsyncResource('millrace.step');
         this.#send(report);
       },
     };
@@ -154,18 +157,19 @@ export class StepCaller {
     const isKnown = this.#results.askFor(call.key);
     let open!: OpenCall;
     const promise = new StepPromise((resolve, reject) => {
-      const resource = work && !isKnown ? new AsyncResource('millrace.step') : undefined;
       const rejectQuietly = (error: unknown): void => {
         promise.markHandled();
         reject(error);
       };
-      open = { call, planned, resource, resolve, reject: rejectQuietly };
+      open = { call, planned, resource: undefined, hasBeenTried: false, resolve, reject: rejectQuietly };
     });
     promise.onAwait = () => this.#onAwait(open);
     this.#open.set(call.key, open);
     this.#unblock();
     if (isKnown) this.#schedule();
     else this.#request(open);
+    if (work && !isKnown && (work.retry || !open.hasBeenTried))
+      open.resource = new AsyncResource('millrace.step');
     return promise;
   }
 
@@ -199,11 +203,12 @@ export class StepCaller {
     const open = this.#open.get(event.kind === 'settled' ? event.step.key : event.key);
     if (open && event.kind === 'try') {
       const attempt = new StepAttempt(this.#attemptParts, open.call, open.planned.work!, event.attempt);
-      const start = (): void => void attempt.start();
+      const start = within ? () => within(() => attempt.start()) : () => attempt.start();
+      open.hasBeenTried = true;
       this.#underWay.add(open);
       this.#attempts.add(attempt);
       this.#options.reached(Infinity);
-      return open.resource!.runInAsyncScope(within ? () => within(start) : start);
+      return open.resource ? open.resource.runInAsyncScope(start) : start();
     }
     if (open) this.#underWay.delete(open);
     if (event.kind === 'settled') this.#results.add(event.step, open !== undefined);

@@ -9,18 +9,20 @@ import { appendToGroup } from '../../util/collections.js';
 export class StepNames {
   /** Put before each key. It keeps a fallback's steps apart from the handler's. */
   readonly #scope: string;
-  /** The keys of all the task's steps, stored or new. */
-  readonly #all = new Set<string>();
+  readonly #stored = new Set<string>();
+  /** The number of the task's steps, stored or new. */
+  #size: number;
   readonly #called = new Set<string>();
-  /** For each kind and name, the occurrence up to which all have been called. */
+  /** For each name that has been used again, the occurrence up to which all have been called, by the first one's key. */
   readonly #counts = new Map<string, number>();
   /** The stored steps of `ctx.run` by their child's name and input, the last called first. */
   readonly #children = new Map<string, StepCall[]>();
 
   constructor(scope: string, stored: readonly StepCall[]) {
     this.#scope = scope;
+    this.#size = stored.length;
     for (const step of stored.toReversed()) {
-      this.#all.add(step.key);
+      this.#stored.add(step.key);
       if (step.digest !== undefined && step.key === this.#keyOf(step.kind, step.name, step.occurrence))
         appendToGroup(this.#children, step.digest + step.name, step);
     }
@@ -32,15 +34,17 @@ export class StepNames {
    * goes by the count, so that an input with a timestamp in it does not start a new child in every replay.
    */
   next(kind: StepKind, name: string, digest: string | undefined, calledAfter: number): StepCall {
-    const occurrence = this.#sameChild(name, digest) ?? this.#nextOccurrence(kind, name);
-    const key = this.#keyOf(kind, name, occurrence);
-    if (!this.#all.has(key) && this.#all.size >= MAX_STEPS) {
+    const firstKey = this.#keyOf(kind, name, 1);
+    const occurrence = this.#sameChild(name, digest) ?? this.#nextOccurrence(kind, name, firstKey);
+    const key = occurrence === 1 ? firstKey : this.#keyOf(kind, name, occurrence);
+    const isNew = !this.#stored.has(key);
+    if (isNew && this.#size >= MAX_STEPS) {
       const message =
         `A task can have at most ${MAX_STEPS.toLocaleString('en-US')} steps, and ${JSON.stringify(name)} is one more. ` +
         'Do more in each step, or push a new task that goes on from here.';
       throw withoutRetry(new MillraceError('TOO_LARGE', message));
     }
-    this.#all.add(key);
+    if (isNew) this.#size++;
     this.#called.add(key);
     return { key, kind, name, occurrence, digest, calledAfter };
   }
@@ -52,11 +56,11 @@ export class StepNames {
     return step?.occurrence;
   }
 
-  #nextOccurrence(kind: StepKind, name: string): number {
-    const counter = `${kind}:${name}`;
-    let count = this.#counts.get(counter) ?? 0;
+  #nextOccurrence(kind: StepKind, name: string, firstKey: string): number {
+    if (!this.#called.has(firstKey)) return 1;
+    let count = this.#counts.get(firstKey) ?? 1;
     while (this.#called.has(this.#keyOf(kind, name, count + 1))) count++;
-    this.#counts.set(counter, count);
+    this.#counts.set(firstKey, count);
     return count + 1;
   }
 
