@@ -10,19 +10,24 @@ const MAX_PAUSE_MS = 5000;
  * Prints on stderr the progress of one task's steps. A step gets a line when it is first seen running or waiting, and
  * another when it ends.
  *
- * Its callers read the record now and then. A watch would send all the steps again with each new one.
+ * Its callers read the record now and then. A watch would send all the steps again with each log line.
  */
 export class StepProgress {
-  /** What was last printed for each step, by its place in the record's list. */
-  readonly #printed: string[] = [];
+  /**
+   * What was last printed for each step. Its place in the list does not identify a step, because one that was called
+   * earlier can be stored later.
+   */
+  readonly #printed = new Map<string, string>();
   #width = 0;
 
   /** Prints the steps that have changed, in the order of their changes, and returns whether there were any. */
   update(steps: readonly StepRecord[] = []): boolean {
-    const changed = steps.filter(({ state, attempts, startedAt }, place) => {
-      const before = this.#printed[place];
-      this.#printed[place] = `${state} ${attempts} ${startedAt}`;
-      return this.#printed[place] !== before;
+    const changed = steps.filter(({ kind, name, occurrence, startedAt, state, attempts }) => {
+      const key = `${kind} ${occurrence} ${startedAt} ${name}`;
+      const standing = `${state} ${attempts}`;
+      if (this.#printed.get(key) === standing) return false;
+      this.#printed.set(key, standing);
+      return true;
     });
     this.#width = Math.max(this.#width, labelWidth(changed));
     changed.sort((a, b) => (a.finishedAt ?? a.startedAt) - (b.finishedAt ?? b.startedAt));

@@ -47,7 +47,11 @@ export class RedisClock implements StoreClock {
   }
 
   now(): number {
-    const machine = Date.now();
+    return this.#timeAt(Date.now());
+  }
+
+  /** Returns this clock's time, given the machine's time as it has just been read. */
+  #timeAt(machine: number): number {
     const steady = performance.now() + this.#origin;
     if (Math.abs(machine - steady) < CLOCK_JUMP_MS) return machine + this.#differenceMs;
     // The machine's clock has jumped. The steady clock stands in for it until the next reading.
@@ -88,8 +92,9 @@ export class RedisClock implements StoreClock {
     const { connection, keys } = this.#redis;
     const sentAt = performance.now();
     const reply = (await connection.client.eval(READ_TIME, 1, keys.records)) as [string, string] | null;
-    const assumed = this.now();
+    // Both come from one reading. A pause between two readings would set the clock back by more than `lagMs` says.
     const machine = Date.now();
+    const assumed = this.#timeAt(machine);
     const steady = performance.now();
     this.#origin = machine - steady;
     if (!reply) return false;
