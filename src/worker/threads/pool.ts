@@ -114,20 +114,20 @@ export class ThreadPool {
     const abort = (): void => thread.end(signal.reason);
     signal.addEventListener('abort', abort);
     const identity = HandlerContext.identityOf(context);
-    const running = thread.run({
-      module,
-      identity,
-      inputJson,
-      maxValueBytes: this.#maxValueBytes,
-      ...server.open(),
-    });
     let isSuspended = false;
-    onSuspend(context, () => {
-      isSuspended = true;
-      server.suspend();
-      void endsWithin(running, SUSPEND_TIMEOUT_MS).then((hasEnded) => hasEnded || thread.end());
-    });
     try {
+      const running = thread.run({
+        module,
+        identity,
+        inputJson,
+        maxValueBytes: this.#maxValueBytes,
+        ...server.open(),
+      });
+      onSuspend(context, () => {
+        isSuspended = true;
+        server.suspend();
+        void endsWithin(running, SUSPEND_TIMEOUT_MS).then((hasEnded) => hasEnded || thread.end());
+      });
       const end = await running;
       return isSuspended ? undefined : end;
     } catch (error) {
