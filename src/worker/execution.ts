@@ -10,6 +10,7 @@ import { lostInputError, reviveThrown } from '../model/failure.js';
 import type { JsonText } from '../model/json.js';
 import type { KeyValueStore } from '../model/key-value.js';
 import type { FlowReader } from '../queue/flow-hooks.js';
+import { hasLostHead } from '../queue/journal/entries.js';
 import { handBack, isHeldBy, settle, suspend, unclaim, type Outcome } from '../queue/lifecycle.js';
 import { withOwnNotes } from '../queue/notes.js';
 import type { Outputs } from '../queue/outputs.js';
@@ -182,6 +183,7 @@ export class Execution
     if (this.#parts.isDraining()) return this.attemptEnded(undefined);
     if (this.#inputJson === undefined) return this.attemptEnded({ kind: 'failed', error: lostInputError() });
     if (this.known.journal) this.journal.load((catchUp) => this.#runAttempt(catchUp));
+    else if (hasLostHead(this.known)) this.journalFailed({ kind: 'evicted' });
     else this.#runAttempt();
   }
 

@@ -115,7 +115,8 @@ export const PROCESS_FAULTS = {
     on: ['old worker', 2],
     lastsMs: [4000, 8000],
     effect: 'tasks that it ran',
-    async prepare({ fleet, evidence }) {
+    async prepare({ fleet, workload, evidence }) {
+      workload.holdSteps();
       const oldWorker = fleet.oldWorker ?? (await fleet.prepareOldWorker());
       await oldWorker.start();
       // Processes that were there before it could take 30 s to notice it.
@@ -135,6 +136,7 @@ export const PROCESS_FAULTS = {
       });
       evidence.oldWorker!.to = Date.now();
       await fleet.oldWorker!.kill(index === 0 ? 'SIGTERM' : 'SIGKILL');
+      workload.releaseSteps();
       return endedBy(target, pid).size;
     },
   },

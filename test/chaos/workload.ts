@@ -33,6 +33,8 @@ export class Workload {
   readonly #pending: Promise<unknown>[] = [];
   #extras = 0;
   #stopped = false;
+  /** The pushes of tasks with steps that are being held back, if they are. */
+  #held: (() => Promise<unknown>)[] | undefined;
 
   /** `name` begins the ids of the extra tasks. */
   constructor(clients: readonly [QueueApi, QueueApi], random: Random, name: string) {
@@ -62,6 +64,17 @@ export class Workload {
     return this.#track(this.#pushBatch(Array.from({ length: count }, plan), client ?? own, other));
   }
 
+  /** Holds back the tasks with steps. Release 0.1.0 drops a journal from any record that it changes. */
+  holdSteps() {
+    this.#held = [];
+  }
+
+  releaseSteps() {
+    const held = this.#held ?? [];
+    this.#held = undefined;
+    for (const pushHeld of held) this.#track(pushHeld());
+  }
+
   /** Resolves once every waiter has its answer. */
   async answered() {
     while (this.#pending.length > 0) await Promise.all(this.#pending.splice(0));
@@ -79,7 +92,11 @@ export class Workload {
     return work;
   }
 
-  async #pushBatch(batch: Batch, own: QueueApi, other: QueueApi) {
+  async #pushBatch(batch: Batch, own: QueueApi, other: QueueApi): Promise<AcknowledgedTask[]> {
+    if (this.#held && batch[0]!.type === STEPPED_TYPE) {
+      this.#held.push(() => this.#pushBatch(batch, own, other));
+      return [];
+    }
     const sentAt = Date.now();
     const handles = await this.#insist(() =>
       push(own, batch).catch((error: MillraceError) => {

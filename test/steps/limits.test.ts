@@ -131,3 +131,24 @@ test('steps work on a store that knows only the public contract', async () => {
   await queue.signal(handle.id, 'n', 20);
   expect(await handle.result()).toBe(42);
 });
+
+test('a task fails, and repeats no step, if release 0.1.0 has dropped the head of its journal', async () => {
+  const { store } = meteredStore();
+  let calls = 0;
+  const main = task({
+    name: 'main',
+    async run(_: null, ctx) {
+      await ctx.step('charge', () => ++calls);
+      await ctx.sleep('nap', '1h');
+    },
+  });
+  const queue = await openQueue({ store, tasks: [main] });
+  const handle = await queue.push(main, null, { id: 'a' });
+  await reaches(queue, 'a', 'waiting');
+  const before = (await store.read(['a']))[0]!.task;
+  const { journal, suspension, runAt, dueAt, ...kept } = before;
+  const after = { ...kept, state: 'queued', revision: 'OldWrite' } as const;
+  await store.commit({ revision: after.revision, tasks: [{ id: 'a', before, after }], entries: [] });
+  expect((await refusal(handle.result())).message).toContain('release 0.1.0');
+  expect(calls).toBe(1);
+});

@@ -14,6 +14,7 @@ import type { Draft } from '../../store/task-copy.js';
 import { randomText } from '../../util/ids.js';
 import type { Transaction } from '../transaction.js';
 
+const TABLE_PREFIX = 'j';
 const FIRST_KEY = 'begun';
 const STEP_PREFIX = 'step:';
 const INBOX_PREFIX = 'inbox:';
@@ -182,8 +183,13 @@ export function beginJournal(tx: Transaction, task: Draft<StoredTask>): void {
   if (task.journal) return;
   // A task without a journal has a table only while the table holds its attempt's notes.
   task.journal = task.table ? { hasNotes: true } : {};
-  task.table ??= `j${randomText(15)}`;
+  task.table ??= TABLE_PREFIX + randomText(15);
   tx.ownedEntries.set(task.table, FIRST_KEY, '1');
+}
+
+/** Whether a process of release 0.1.0 has changed the record. It keeps the journal's table, but drops its head. */
+export function hasLostHead({ journal, table }: StoredTask): boolean {
+  return !journal && table?.startsWith(TABLE_PREFIX) === true;
 }
 
 /** Whether a journal's table still has all that was written to it. */

@@ -14,6 +14,7 @@ export function journalError(failure: JournalFailure): TaskError {
   }
   const message =
     'The store has lost its steps or signals, so it did not go on. A retry runs all its steps again. ' +
+    'A process of release 0.1.0 can cause this, and so can eviction. ' +
     EVICTION_ADVICE;
   return systemTaskError('TASK_FAILED', message);
 }

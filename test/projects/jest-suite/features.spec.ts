@@ -111,6 +111,7 @@ test('the errors, dates and objects that Node makes count as such, though they a
   const queue = await openLocal();
   const { id } = await queue.push(double, 1, { at: structuredClone(new Date(4e12)) });
   expect((await queue.get(id))?.runAt).toBe(4e12);
+  await queue.cancel(id);
   const literal = flow({ name: 'literal' }, (f) => [
     f.task('a', double, 1),
     structuredClone({ text: '${1}' }),
