@@ -30,13 +30,16 @@ local match, gsub, format = string.match, string.gsub, string.format
 local function parseQueuedBody(body, stateAt)
   -- The body of a new task without options ends after its attempts, and needs no decoding.
   local created = match(body, '^1,([^,]+),0%]$', stateAt)
-  if created then return { created = created, attempts = 0, history = '', tail = ']', others = EMPTY } end
+  if created then
+    return { body = body, created = created, attempts = 0, history = '', tail = ']', others = EMPTY }
+  end
   -- Each escape is masked with text of the same length, so that positions stay valid for the body. After that no
   -- string holds a quote, nor half of a surrogate pair, which cjson would refuse.
   local masked = string.find(body, '\\', 1, true) and gsub(body, '\\.', '__') or body
   local row = cjson.decode(masked)
   if row[2] ~= 1 then return false end
-  local task = { attempts = row[4], history = '', others = type(row[10]) == 'table' and row[10] or EMPTY }
+  local others = type(row[10]) == 'table' and row[10] or EMPTY
+  local task = { body = body, attempts = row[4], history = '', others = others }
   task.packed, task.hasDueAt = type(row[5]) == 'string', type(row[7]) == 'number'
   -- Returns the position after the comma and the simple value at 'at'. At the end of the array it returns 'at'.
   local function skipValue(at) return match(masked, '^,[^,%]]+()', at) or at end
@@ -49,7 +52,7 @@ local function parseQueuedBody(body, stateAt)
     local afterHistory = match(masked, '^,%b[]()', at)
     if #row[6] > 0 then task.history = sub(body, at + 2, afterHistory - 2) .. ',' end
     -- The last item of a suspended task is its open attempt, which the claim writes again.
-    if task.others.suspension and #row[6] > 0 then
+    if others.suspension and #row[6] > 0 then
       task.startedAfter = row[6][#row[6]][3]
       task.history = sub(body, at + 2, match(sub(masked, 1, afterHistory - 2), '^.*()%[') - 1)
     end
@@ -65,13 +68,17 @@ end
 -- token, one more item in its history and the request's due time. 'orderBase' is the millisecond of the task's order.
 -- A suspended task keeps its attempt and that attempt's start.
 local function runningBody(task, stateAt, orderBase)
-  local createdAt, attempt = tonumber(orderBase) + tonumber(task.created), task.attempts + 1
-  local startedAt = math.max(now, task.others.readyAt or 0)
-  if task.startedAfter then attempt, startedAt = task.attempts, createdAt + task.startedAfter end
+  local createdAt = orderBase + task.created
+  local startedAfter = task.startedAfter or math.max(now, task.others.readyAt or 0) - createdAt
+  -- Lua prints a number slowly, so the text up to the attempt's start is built only once for each body.
+  if not task.head then
+    local attempt = task.attempts == 0 and '1' or tostring(task.attempts + (task.startedAfter and 0 or 1))
+    task.head = sub(task.body, 1, stateAt - 1) .. '2,' .. task.created .. ',' .. attempt .. ',"' .. token .. '",[' ..
+      task.history .. '[' .. attempt .. ',' .. workerJson .. ','
+  end
   local dueText = dueAt and ',' .. (dueAt - createdAt) or task.tail == ']' and '' or ',null'
-  return sub(task.body, 1, stateAt - 1) .. '2,' .. task.created .. ',' .. attempt .. ',"' .. token .. '",[' ..
-    task.history .. '[' .. attempt .. ',' .. workerJson .. ',' .. (startedAt - createdAt) .. ']]' .. dueText ..
-    task.tail
+  local startFormat = startedAfter % 2 ^ 31 == math.floor(startedAfter) and '%d]]' or '%.14g]]'
+  return task.head .. format(startFormat, startedAfter) .. dueText .. task.tail
 end
 
 -- Returns the prefix of an id, which names the channel of the task's notices. It must be the prefix that JavaScript
@@ -134,10 +141,7 @@ local function chooseTasks(claim, max, multipleOf, only, allowed)
   local function consider(id, record, priorityMember)
     local body = record and sub(record, ${BODY_START})
     -- Tasks that were pushed together mostly have the same body, which is then parsed only once.
-    if body ~= lastBody then
-      lastTask, lastBody = body and parseQueuedBody(body, claim.stateAt), body
-      if lastTask then lastTask.body = body end
-    end
+    if body ~= lastBody then lastTask, lastBody = body and parseQueuedBody(body, claim.stateAt), body end
     local task, order = lastTask, record and sub(record, ${REVISION_LENGTH + 1}, ${BODY_START - 1})
     local others = task and task.others
     local isReady = task and not (others.ahead or others.run or (others.expiresAt or math.huge) <= now)
@@ -205,39 +209,39 @@ end
 -- Notices and the reply hold the records in groups (see RecordGroup in redis-format.ts).
 local function prepareWrites(claim)
   local ids, orders, tasks = claim.ids, claim.orders, claim.tasks
-  local recordArgs, indexArgs, groups = preallocate(2 * #ids), preallocate(2 * #ids), {}
-  local group, task, orderBase, body, idStart
+  local recordArgs, indexArgs = preallocate(2 * #ids), preallocate(2 * #ids)
+  local reply, partsByPrefix = { claimRevision }, {}
+  local task, orderBase, body, idStart, prefix, parts, digits, groupIds
   for i = 1, #ids do
     local id, order = ids[i], orders[i]
     local nextOrderBase, nextIdStart = sub(order, 1, ${ORDER_DIGITS - 3}), sub(id, 1, ${ID_PREFIX_LENGTH})
     if tasks[i] ~= task or nextOrderBase ~= orderBase then
-      task, orderBase, group = tasks[i], nextOrderBase, nil
+      task, orderBase, digits = tasks[i], nextOrderBase, nil
       body = runningBody(task, claim.stateAt, orderBase)
     end
     -- The ids of a group share one channel. Equal first bytes prove that only if the prefix has no further bytes.
-    if not group or nextIdStart ~= idStart or #group.prefix > ${ID_PREFIX_LENGTH} then
-      idStart, group = nextIdStart, { body, orderBase, {}, {}, prefix = prefixOf(id) }
-      groups[#groups + 1] = group
+    if nextIdStart ~= idStart or #prefix > ${ID_PREFIX_LENGTH} then
+      idStart, prefix, digits = nextIdStart, prefixOf(id), nil
+      parts = partsByPrefix[prefix] or { claimRevision }
+      partsByPrefix[prefix] = parts
     end
-    local n = #group[3] + 1
-    group[3][n], group[4][n] = sub(order, ${ORDER_DIGITS - 2}), id
+    if digits then
+      local n = #digits + 1
+      digits[n], groupIds[n] = sub(order, ${ORDER_DIGITS - 2}), id
+    else
+      -- The nils make room for further items, which is cheaper than growing the lists.
+      digits, groupIds = { sub(order, ${ORDER_DIGITS - 2}), nil, nil, nil }, { id, nil, nil, nil }
+      local group = { body, orderBase, digits, groupIds, EMPTY }
+      parts[#parts + 1], reply[#reply + 1] = group, group
+    end
     recordArgs[2 * i - 1], recordArgs[2 * i] = id, claimRevision .. order .. body
     indexArgs[2 * i - 1], indexArgs[2 * i] = order, id
   end
-  local noticeByPrefix = {}
-  for _, each in ipairs(groups) do
-    local parts = noticeByPrefix[each.prefix] or { claimRevision }
-    parts[#parts + 1], noticeByPrefix[each.prefix] = { each[1], each[2], each[3], each[4], EMPTY }, parts
-  end
-  for prefix, parts in pairs(noticeByPrefix) do noticeByPrefix[prefix] = cjson.encode(parts) end
-  -- A single notice serves as the reply too. If there is a second notice, the reply is built from all groups.
-  local reply = noticeByPrefix[groups[1].prefix]
-  if next(noticeByPrefix, (next(noticeByPrefix))) then
-    local all = { claimRevision }
-    for i, each in ipairs(groups) do all[i + 1] = { each[1], each[2], each[3], each[4], EMPTY } end
-    reply = cjson.encode(all)
-  end
-  claim.recordArgs, claim.indexArgs, claim.notices, claim.reply = recordArgs, indexArgs, noticeByPrefix, reply
+  -- A single notice has the same groups as the reply, so it serves as the reply too.
+  local isSingleNotice = #parts == #reply
+  for each, itsParts in pairs(partsByPrefix) do partsByPrefix[each] = cjson.encode(itsParts) end
+  claim.recordArgs, claim.indexArgs, claim.notices = recordArgs, indexArgs, partsByPrefix
+  claim.reply = isSingleNotice and partsByPrefix[prefix] or cjson.encode(reply)
 
   -- Node reads one string far faster than many, so short inputs are joined. JSON text never holds a zero byte.
   local inputs, areAllShort = call('HMGET', inputsHash, unpack(ids)), true
@@ -255,6 +259,8 @@ local function planClaim(typeRequest)
     queued = KEYS[typeRequest[6]], priorities = KEYS[typeRequest[7]],
     running = KEYS[typeRequest[8]], marker = KEYS[typeRequest[9]],
     ids = {}, orders = {}, tasks = {}, skipped = {}, detail = {},
+    -- These are set later. Naming them here saves growing the table.
+    hasPriorities = false, recordArgs = false, indexArgs = false, notices = false, window = false,
   }
   -- EXISTS counts a key twice if it is named twice, so one call tells which of the two keys exist.
   local existing = call('EXISTS', claim.queued, claim.priorities, claim.priorities)
@@ -293,11 +299,12 @@ local function writeClaim(claim)
   call('HSET', records, unpack(claim.recordArgs))
   call('ZREM', claim.queued, unpack(ids))
   addToSortedSet(claim.running, claim.indexArgs)
+  local tasks, orders = claim.tasks, claim.orders
   for i = 1, #ids do
-    local task = claim.tasks[i]
-    if task.others.priority then call('ZREM', claim.priorities, claim.orders[i] .. ids[i]) end
-    if dueAt then call('ZADD', dueSet, dueAt, claim.orders[i] .. ids[i])
-    elseif task.hasDueAt then call('ZREM', dueSet, claim.orders[i] .. ids[i]) end
+    local task = tasks[i]
+    if task.others.priority then call('ZREM', claim.priorities, orders[i] .. ids[i]) end
+    if dueAt then call('ZADD', dueSet, dueAt, orders[i] .. ids[i])
+    elseif task.hasDueAt then call('ZREM', dueSet, orders[i] .. ids[i]) end
   end
   if window and window.starts > 0 then
     local used = window.used + window.starts

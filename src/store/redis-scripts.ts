@@ -1,6 +1,6 @@
-// The Lua scripts that `RedisStore` defines as commands. The store defines a command for every export of this file, so
-// the file must export nothing else. Every script declares each key that it touches. All those keys have the
-// namespace's hash tag, so they are in one slot of a Cluster.
+// The Lua scripts that `RedisStore` runs. `redis-script-runner.ts` takes every export of this file for a script. Every
+// script declares each key that it touches. All those keys have the namespace's hash tag, so they are in one slot of a
+// Cluster.
 
 import { MARKER_TTL_MS } from './redis-commit-script.js';
 import { dueMemberOfEntry, SET_ASIDE_OFFSET } from './redis-format.js';

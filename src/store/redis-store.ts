@@ -39,7 +39,7 @@ import {
 import { planPush } from './redis-push.js';
 import { RedisReserve } from './redis-reserve.js';
 import { MAX_ARGUMENTS } from './redis-script-call.js';
-import * as scripts from './redis-scripts.js';
+import { RedisScriptRunner, type ScriptArgument, type ScriptName } from './redis-script-runner.js';
 import { DUE_SOON, RedisWakeups } from './redis-wakeups.js';
 import type {
   Commit,
@@ -54,8 +54,6 @@ import type {
 } from './store.js';
 import { TABLES } from './tables.js';
 
-type ScriptName = keyof typeof scripts;
-type ScriptArgument = string | number;
 /** The values of some fields of one hash, with null for a field that does not exist. */
 type HashValues = (string | null)[];
 /**
@@ -83,6 +81,7 @@ const TYPES_AT_ONCE = Math.floor(MAX_ARGUMENTS / (TASK_STATES.length + 1));
 export class RedisStore implements ClaimingStore {
   readonly clock: RedisClock;
   readonly #redis: RedisAccess;
+  readonly #scripts: RedisScriptRunner;
   readonly #reserve: RedisReserve;
   readonly #overflow: OverflowPolicy;
   /**
@@ -98,11 +97,10 @@ export class RedisStore implements ClaimingStore {
   constructor(redis: RedisAccess, logger: Logger = silentLogger) {
     this.clock = new RedisClock(redis, logger);
     this.#redis = redis;
+    this.#scripts = new RedisScriptRunner(redis.connection.client);
     this.#reserve = new RedisReserve(redis, logger);
     this.#overflow = new OverflowPolicy(redis);
     redis.connection.client.on('ready', () => void this.#overflow.measure());
-    for (const [name, lua] of Object.entries(scripts))
-      redis.connection.client.defineCommand(`millrace${name}`, { lua });
   }
 
   /** Reads Redis's time and the number of records, so that both are known before the process's first push. */
@@ -285,7 +283,7 @@ export class RedisStore implements ClaimingStore {
     let sends = 0;
     const send = (): Promise<CommitReply> => {
       sends++;
-      return this.#invoke(call.script, call.keys, call.args);
+      return this.#scripts.send(call.script, call.keys, call.args);
     };
     const replying = connection.call(send, call.args);
     for (const type of call.typesToWake) this.#wakeups!.wake(type);
@@ -361,20 +359,7 @@ export class RedisStore implements ClaimingStore {
 
   /** Runs a script, with the connection's retries and timeout. */
   #run<Reply>(script: ScriptName, keys: readonly string[], args: readonly ScriptArgument[]): Promise<Reply> {
-    return this.#redis.connection.call(() => this.#invoke(script, keys, args), args);
-  }
-
-  /** Sends a script once, through the command that the constructor has defined for it. */
-  #invoke<Reply>(
-    script: ScriptName,
-    keys: readonly string[],
-    args: readonly ScriptArgument[],
-  ): Promise<Reply> {
-    const commands = this.#redis.connection.client as unknown as Record<
-      string,
-      (...args: unknown[]) => Promise<Reply>
-    >;
-    return commands[`millrace${script}`]!(keys.length, keys, args);
+    return this.#redis.connection.call(() => this.#scripts.send(script, keys, args), args);
   }
 }
 
