@@ -3,6 +3,7 @@
 export { createQueue, type Queue } from './create-queue.js';
 export type { QueueOptions } from './queue-options.js';
 export { flow } from './api/define-flow.js';
+export { limit } from './api/define-limit.js';
 export { setup } from './api/define-setup.js';
 export { step } from './api/define-step.js';
 export { task } from './api/define-task.js';
@@ -41,5 +42,6 @@ export type { ResultsStore } from './model/results-store.js';
 export type { ScheduleOptions, ScheduleRecord } from './model/schedule.js';
 export type { Setup, SetupOptions } from './model/setup.js';
 export type { DurableStepOptions, StepRecord, WaitForOptions } from './model/steps.js';
+export type { GroupStats, Limit, LimitOptions, LimitRecord, SetLimitsOptions } from './model/task-limits.js';
 export type { InputOf, OutputOf, Task } from './model/task.js';
 export type { Store } from './store/contract.js';

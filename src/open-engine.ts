@@ -53,6 +53,7 @@ function joinBackend(engine: Engine, flows: Flows): Backend {
   const setPaused = async (target: PauseTarget, paused: boolean): Promise<void> => {
     if ('schedule' in target) return engine.schedules.setPaused(target.schedule, paused);
     if ('id' in target) return flows.setRunPaused(target.id, paused);
+    if (target.group !== undefined) return engine.limits.setGroupPaused(target.type, target.group, paused);
     // Flows and tasks share one set of names. A name that is not a flow's is paused as a task type.
     if (!(await flows.setTypePaused(target.type, paused))) await engine.pauses.set(target.type, paused);
   };

@@ -162,14 +162,16 @@ export class WorkloadRunner {
     await closed;
   }
 
-  /** Starts the worker on the tasks among `definitions`, and publishes the flows among them. */
+  /** Starts the worker on the tasks among `definitions`, and publishes the flows among them and in their `onFailure`. */
   async #serve(definitions: readonly TaskDefinition[]): Promise<void> {
     const { engine, ownBackend } = this.#parts.opened;
     const handlers = definitions.filter((definition) => !isFlow(definition));
+    const named = handlers.flatMap(({ onFailureDefinition }) => onFailureDefinition ?? []);
+    const flows = Array.from(new Set([...definitions, ...named])).filter(isFlow);
     const waitMs = engine.options.store.isReady() ? ANNOUNCE_WAIT_MS : 0;
     await Promise.all([
       handlers.length > 0 && endsWithin((this.worker ??= this.#createWorker()).serve(handlers), waitMs),
-      declareFlows(engine, ownBackend, definitions.filter(isFlow), this.#parts.closing),
+      declareFlows(engine, ownBackend, flows, this.#parts.closing),
     ]);
   }
 

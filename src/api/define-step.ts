@@ -42,6 +42,9 @@ const COMMON_OPTION_NAMES = [
   'timeout',
   'rateLimit',
   'concurrency',
+  'groups',
+  'limits',
+  'onFailure',
   'middleware',
 ];
 const STEP_PARTS = ['prep', 'exec', 'fallback', 'post'] as const;

@@ -15,7 +15,9 @@ import type { Jsonified } from '../model/json-types.js';
 import { parseRetry } from '../model/retry.js';
 import { warnOfNonJsonFields } from '../model/schema-warning.js';
 import { checkSchema, type Schema } from '../model/schema.js';
+import { parseGroupLimits, parseLimitFields } from '../model/task-limits.js';
 import {
+  isTask,
   TASK_MARK,
   type BatchHandler,
   type CommonTaskOptions,
@@ -24,6 +26,8 @@ import {
   type Task,
   type TaskDefinition,
 } from '../model/task.js';
+import { checkLimitList } from './define-limit.js';
+import { typeName } from './queries.js';
 import type { BatchPresence, IfBatch, InferFromOptions, NotMeant, Require } from './task-overloads.js';
 import { threadModule } from './thread-module.js';
 
@@ -66,6 +70,9 @@ const TASK_OPTION_NAMES = [
   'timeout',
   'rateLimit',
   'concurrency',
+  'groups',
+  'limits',
+  'onFailure',
   'middleware',
   'batch',
   'thread',
@@ -144,14 +151,11 @@ export function task(given: object): Task {
     output: optional(options.output, (schema) => checkSchema(schema, pathOf('output'))),
     retry: optional(options.retry, (retry) => parseRetry(retry, pathOf('retry'))),
     timeoutMs: optional(options.timeout, (timeout) => parseDuration(timeout, pathOf('timeout'), 1)),
-    rateLimit: optional(options.rateLimit, (limit) => {
-      checkKeys(limit, ['max', 'per'], pathOf('rateLimit'));
-      return {
-        max: checkInteger(limit.max, pathOf('rateLimit.max'), 1),
-        perMs: parseDuration(limit.per, pathOf('rateLimit.per'), 1),
-      };
-    }),
-    concurrency: optional(options.concurrency, (cap) => checkInteger(cap, pathOf('concurrency'), 1)),
+    ...parseLimitFields(options, `task(${JSON.stringify(name)})`),
+    groups: optional(options.groups, (groups) => parseGroupLimits(groups, pathOf('groups'))),
+    limits: optional(options.limits, (limits) => checkLimitList(limits, pathOf('limits'))),
+    onFailure: optional(options.onFailure, (target) => typeName(target, pathOf('onFailure'))),
+    onFailureDefinition: isTask(options.onFailure) ? options.onFailure : undefined,
     middleware: checkArray(options.middleware ?? [], pathOf('middleware')).map((layer, index) =>
       checkFunction(layer, pathOf(`middleware[${index}]`)),
     ),

@@ -1,4 +1,4 @@
-import type { Backend, TaskResult, PushSpec } from '../model/backend.js';
+import type { Backend, MergedPushes, TaskResult, PushSpec } from '../model/backend.js';
 import { checkArray, checkKeys, checkName, optional } from '../model/checks.js';
 import type { TaskHandle, WaitOptions } from '../model/context.js';
 import { formatDuration, parseDuration } from '../model/duration.js';
@@ -6,8 +6,14 @@ import { invalid, MillraceError } from '../model/errors.js';
 import { taskResultError } from '../model/failure.js';
 import { isFlow, type FlowObject } from '../model/flow-data.js';
 import { decodeJson, encodeJson, type JsonText } from '../model/json.js';
-import { parsePushSettings, type PushManyOptions, type PushOptions } from '../model/push-options.js';
-import { validate, type Schema } from '../model/schema.js';
+import {
+  parsePushSettings,
+  PER_TASK_OPTIONS,
+  type PushManyOptions,
+  type PushOptions,
+  type PushSettings,
+} from '../model/push-options.js';
+import { validate } from '../model/schema.js';
 import { isTask, type TaskDefinition } from '../model/task.js';
 import { isTracing, tracePush } from '../model/tracing.js';
 import { systemClock } from '../util/clock.js';
@@ -39,17 +45,12 @@ export class Pusher {
 
   async push(task: unknown, input: unknown, options?: PushOptions): Promise<TaskHandle> {
     const spec = this.createSpec(task, input, options);
-    const checking = this.checkInput(task, spec.inputJson);
-    if (checking) await checking;
-    await this.#send([spec]);
-    return this.createHandle(spec.id);
+    return this.createHandle(spec.id, await this.pushSpec(task, spec));
   }
 
-  /** Sends a spec from `createSpec`, to which `ctx.push` has given its child's id and parent. */
-  async pushSpec(task: unknown, spec: PushSpec): Promise<void> {
-    const checking = this.checkInput(task, spec.inputJson);
-    if (checking) await checking;
-    await this.#send([spec]);
+  /** Checks the input of a spec from `createSpec`, and sends the spec. */
+  pushSpec(task: unknown, spec: PushSpec): Promise<MergedPushes | undefined> {
+    return this.checkInput(task, spec.inputJson)?.then(() => this.#send([spec])) ?? this.#send([spec]);
   }
 
   async run(task: unknown, input: unknown, options?: PushOptions): Promise<unknown> {
@@ -67,11 +68,12 @@ export class Pusher {
     options: PushManyOptions = {},
   ): Promise<TaskHandle[]> {
     const type = typeName(task, 'task');
-    const { id: idOf, key, ...shared } = options;
+    const { id: idOf } = options;
     if (idOf !== undefined && typeof idOf !== 'function') {
       throw invalid('options.id', 'must be a function (input, index) => id, since each task needs its own.');
     }
-    const settings = parsePushSettings(typeof key === 'function' ? shared : { ...shared, key });
+    const settingsOf = settingsMaker(options);
+    const onFailure = this.#onFailureOf(task, options);
     const specs: PushSpec[] = [];
     for (const [index, input] of checkArray(inputs, 'inputs').entries()) {
       const path = `inputs[${index}]`;
@@ -83,14 +85,12 @@ export class Pusher {
         hasNewId: !idOf,
         type,
         inputJson,
-        settings:
-          typeof key === 'function'
-            ? { ...settings, key: checkName(key(input, index), 'options.key') }
-            : settings,
+        settings: settingsOf(input, index),
+        onFailure,
       });
     }
-    await this.#send(specs);
-    return specs.map((spec) => this.createHandle(spec.id));
+    const merged = await this.#send(specs);
+    return specs.map((spec) => this.createHandle(spec.id, merged));
   }
 
   /**
@@ -101,7 +101,7 @@ export class Pusher {
    * `await` otherwise, so that pushes reach the backend in the order of their calls.
    */
   checkInput(task: unknown, inputJson: JsonText, path = 'input'): Promise<unknown> | undefined {
-    const schema = this.#inputSchema(task);
+    const schema = this.#definitionOf(task)?.input;
     const validated = schema && validate(schema, decodeJson(inputJson), path);
     const checking = validated instanceof Promise ? validated : undefined;
     return isFlow(task) && !this.#published.has(task)
@@ -154,13 +154,17 @@ export class Pusher {
     }
   }
 
-  #send(specs: readonly PushSpec[]): Promise<void> {
+  #send(specs: readonly PushSpec[]): Promise<MergedPushes | undefined> {
     const backend = this.#options.backend();
     return isTracing() ? tracePush(specs, (traced) => backend.push(traced)) : backend.push(specs);
   }
 
-  #inputSchema(task: unknown): Schema | undefined {
-    return (isTask(task) ? task : this.#options.definition?.(task as string))?.input;
+  #definitionOf(task: unknown): TaskDefinition | undefined {
+    return isTask(task) ? task : this.#options.definition?.(task as string);
+  }
+
+  #onFailureOf(task: unknown, options: Pick<PushOptions, 'expiresIn'> | undefined): string | undefined {
+    return options?.expiresIn === undefined ? undefined : this.#definitionOf(task)?.onFailure;
   }
 
   createSpec(task: unknown, input: unknown, options: PushOptions | undefined): PushSpec {
@@ -170,16 +174,39 @@ export class Pusher {
       id: options?.id === undefined ? this.#newId() : checkName(options.id, 'options.id'),
       hasNewId: options?.id === undefined,
       inputJson: encodeJson(input, 'input', this.#options.maxValueBytes),
+      onFailure: this.#onFailureOf(task, options),
     };
   }
 
-  createHandle(id: string): TaskHandle {
+  /** Returns the handle for a push. If the push is among `merged`, it is the handle of the earlier task. */
+  createHandle(pushId: string, merged?: MergedPushes): TaskHandle {
+    const id = merged?.get(pushId) ?? pushId;
     return {
       id,
+      duplicate: id !== pushId,
       result: (options) => this.result(id, options, true),
       cancel: async () => this.#options.backend().cancel(id),
     };
   }
+}
+
+/** Checks the options of `pushMany`, and returns the function that gives each task its settings. */
+function settingsMaker(options: PushManyOptions): (input: unknown, index: number) => PushSettings {
+  const functions = PER_TASK_OPTIONS.flatMap((name) => {
+    const given = options[name];
+    return typeof given === 'function' ? [{ name, valueOf: given }] : [];
+  });
+  const fixed = { ...options, ...Object.fromEntries(functions.map(({ name }) => [name, undefined])) };
+  const settings = parsePushSettings(fixed as PushOptions);
+  if (functions.length === 0) return () => settings;
+  // The metadata is left out of each task's check, which would copy it again.
+  const { metadata, ...small } = settings;
+  return (input, index) => {
+    const own: Record<string, unknown> = { ...small };
+    for (const { name, valueOf } of functions) own[name] = valueOf(input, index);
+    if (typeof options.key === 'function') checkName(own.key, 'options.key');
+    return Object.assign(parsePushSettings(own), { metadata });
+  };
 }
 
 /** Returns the output of a task that succeeded, and throws the error of one that did not. */

@@ -1,5 +1,6 @@
 // Checks the arguments that say which tasks a call is about: the queries of `list` and `trail`, the filter of `watch`,
-// and the targets of `pause`, `retry` and `delete`. The typed API, the server and the command all use these checks.
+// and the targets of `pause`, `setLimits`, `retry` and `delete`. The typed API, the server and the command all use
+// these checks.
 import type {
   DeleteTarget,
   ListQuery,
@@ -20,7 +21,14 @@ import {
 import { invalid } from '../model/errors.js';
 import { MAX_PAGE_SIZE } from '../model/limits.js';
 import { FINAL_STATES, TASK_STATES } from '../model/record.js';
+import {
+  checkGroupName,
+  MAX_LISTED_GROUPS,
+  type GroupQuery,
+  type LimitTarget,
+} from '../model/task-limits.js';
 import { isTask } from '../model/task.js';
+import { isLimit } from './define-limit.js';
 
 type QueryFields = Readonly<Record<string, unknown>>;
 
@@ -63,13 +71,36 @@ export function parseWatchFilter(filter: unknown): WatchFilter {
   };
 }
 
+export function parseGroupQuery(query: unknown): GroupQuery {
+  const { type, limit } = fieldsOf(query, ['type', 'limit'], 'query');
+  return {
+    type: optional(type, () => typeName(type, 'query.type')),
+    limit: optional(limit, () => checkInteger(limit, 'query.limit', 1, MAX_LISTED_GROUPS)),
+  };
+}
+
+/** Parses the type of a target, with its group if it has one. Returns undefined if the target names no type. */
+function parseTypeTarget({ type, group }: QueryFields): { type: string; group?: string } | undefined {
+  if (type === undefined && group !== undefined) throw invalid('target.group', 'goes with a type.');
+  if (type === undefined) return undefined;
+  const name = checkTypeName(typeName(type, 'target.type'), 'target.type');
+  return group === undefined ? { type: name } : { type: name, group: checkGroupName(group, 'target.group') };
+}
+
 export function parsePauseTarget(target: unknown): PauseTarget {
-  const fields = fieldsOf(target, ['type', 'id', 'schedule'], 'target');
+  const fields = fieldsOf(target, ['type', 'group', 'id', 'schedule'], 'target');
+  const ofType = parseTypeTarget(fields);
   checkExactlyOne(fields, 'type', 'id', 'schedule');
   if (fields.id !== undefined) return { id: checkName(fields.id, 'target.id') };
-  return fields.type === undefined
-    ? { schedule: checkName(fields.schedule, 'target.schedule') }
-    : { type: checkTypeName(typeName(fields.type, 'target.type'), 'target.type') };
+  return ofType ?? { schedule: checkName(fields.schedule, 'target.schedule') };
+}
+
+export function parseLimitTarget(target: unknown): LimitTarget {
+  const fields = isLimit(target) ? { limit: target } : fieldsOf(target, ['type', 'group', 'limit'], 'target');
+  const ofType = parseTypeTarget(fields);
+  checkExactlyOne(fields, 'type', 'limit');
+  const { limit } = fields;
+  return ofType ?? { limit: isLimit(limit) ? limit.name : checkGroupName(limit, 'target.limit') };
 }
 
 /** Parses a target that is one task or a whole type. A bare string is a task's id. */

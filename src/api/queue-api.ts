@@ -10,6 +10,7 @@ import type { KeyValueStore } from '../model/key-value.js';
 import type { PushManyOptions, PushOptions } from '../model/push-options.js';
 import type { FinalState, Page, Stats, TaskRecord, TypeInfo, WorkerInfo } from '../model/record.js';
 import type { ScheduleOptions, ScheduleRecord } from '../model/schedule.js';
+import type { GroupQuery, GroupStats, Limit, LimitRecord, SetLimitsOptions } from '../model/task-limits.js';
 import type { InputArgs, InputOf, OutputOf, Task, TasksIn } from '../model/task.js';
 
 /** An array of tasks and setups, or a module that exports them. */
@@ -122,12 +123,28 @@ export interface QueueApi<Source extends TaskSource = AnySource> extends AsyncDi
    */
   delete(target: string | { type: TaskRef; state?: FinalState }): Promise<number>;
   /**
-   * Pauses a task type or flow (`type`), one run of a flow (`id`) or a schedule (`schedule`). Nothing more of it starts
-   * until `resume`. Tasks that are already running go on.
+   * Pauses a task type or flow (`type`), one group of a task type (`type` and `group`), one run of a flow (`id`) or a
+   * schedule (`schedule`). Nothing more of it starts until `resume`. Tasks that are already running go on.
    */
-  pause(target: { type: TaskRef } | { id: string } | { schedule: string }): Promise<void>;
-  /** Ends the pause of a task type or flow (`type`), one run of a flow (`id`) or a schedule (`schedule`). */
-  resume(target: { type: TaskRef } | { id: string } | { schedule: string }): Promise<void>;
+  pause(target: { type: TaskRef; group?: string } | { id: string } | { schedule: string }): Promise<void>;
+  /** Ends a pause. It takes the same targets as `pause`. */
+  resume(target: { type: TaskRef; group?: string } | { id: string } | { schedule: string }): Promise<void>;
+  /**
+   * Overrides the limits that the code declares for a task type, for one group of a type, or for a named limit. Each
+   * call replaces the target's earlier override, and `null` clears it. An override takes effect at once in all workers,
+   * and outlasts deploys.
+   *
+   * @example
+   * await queue.setLimits({ type: 'report', group: 'big-customer' }, { concurrency: 20, weight: 5 });
+   */
+  setLimits(
+    target: { type: TaskRef; group?: string } | { limit: Limit | string } | Limit,
+    limits: SetLimitsOptions | null,
+  ): Promise<void>;
+  /** Lists the types that have limits, the named limits, and the groups that are paused or have an override. */
+  limits(): Promise<LimitRecord[]>;
+  /** Lists the groups that have the most tasks ready to start, the largest first. */
+  groups(query?: Omit<GroupQuery, 'type'> & { type?: TaskRef }): Promise<GroupStats[]>;
   /**
    * Creates or updates the schedule of this name, which pushes a task by a cron expression or at an interval. Declaring
    * the same schedule again changes nothing, so every process can do it at its start. Each tick still pushes only one

@@ -11,6 +11,7 @@ import { keyValueStore } from '../model/key-value.js';
 import type { PushManyOptions, PushOptions } from '../model/push-options.js';
 import { decodeRecord, type TaskRecord } from '../model/record.js';
 import { decodeSchedule, parseSchedule, type ScheduleOptions } from '../model/schedule.js';
+import { parseLimitSettings } from '../model/task-limits.js';
 import { withoutUndefined } from '../util/collections.js';
 import { createIdGenerator } from '../util/ids.js';
 import { createCloseMethods } from './closing.js';
@@ -18,6 +19,8 @@ import { sourcesOf } from './define-flow.js';
 import { Pusher, type PusherOptions } from './pusher.js';
 import {
   parseDeleteTarget,
+  parseGroupQuery,
+  parseLimitTarget,
   parseListQuery,
   parsePauseTarget,
   parseRetryTarget,
@@ -90,6 +93,12 @@ export function typedApi(options: TypedApiOptions): QueueApi {
     delete: async (target) => backend().delete(parseDeleteTarget(target)),
     pause: async (target) => backend().setPaused(parsePauseTarget(target), true),
     resume: async (target) => backend().setPaused(parsePauseTarget(target), false),
+    async setLimits(given, limits) {
+      const target = parseLimitTarget(given);
+      return backend().setLimits(target, parseLimitSettings(target, limits));
+    },
+    limits: async () => backend().limits(),
+    groups: async (query = {}) => backend().groups(parseGroupQuery(query)),
     unschedule: async (name) => backend().unschedule(checkName(name, 'name')),
     schedules: async () => (await backend().schedules()).map(decodeSchedule),
     async publish(flow, given = {}) {

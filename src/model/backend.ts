@@ -16,8 +16,20 @@ import type {
   WorkerInfo,
 } from './record.js';
 import type { RawSchedule, ScheduleSpec } from './schedule.js';
+import type { GroupQuery, GroupStats, LimitRecord, LimitSettings, LimitTarget } from './task-limits.js';
 
 export type { ValueAddress } from './key-value.js';
+
+/** What a task takes over from the task or run that pushes it. A parent's record has these fields. */
+export interface Inheritance {
+  /** The group of a child that is pushed without one of its own. */
+  readonly group?: string;
+  /** The types whose failures have led to the task through `onFailure`, and the types that those failures pushed. */
+  readonly failureChain?: readonly string[];
+}
+
+/** For each push that was merged into an earlier task, the id of that task, by the id that the push came with. */
+export type MergedPushes = ReadonlyMap<string, string>;
 
 /** One task to push, with its input and options already checked. */
 export interface PushSpec {
@@ -27,6 +39,13 @@ export interface PushSpec {
   readonly settings?: PushSettings;
   /** The id of the task on whose behalf this one is pushed. */
   readonly parent?: string;
+  /** What the task inherits from `parent`. If it is left out, the engine reads the parent's record. */
+  readonly inherited?: Inheritance;
+  /**
+   * The `onFailure` of the type, as the producer knows it. It is given for a task that can expire, because that can
+   * happen before any worker has declared the type.
+   */
+  readonly onFailure?: string;
   /** The time of the tick for which a schedule pushes the task. Only the engine sets it. */
   readonly scheduledAt?: number;
   /**
@@ -94,8 +113,8 @@ export interface RecordFeed {
   close(): void;
 }
 
-/** What to pause or resume: a task type or flow, one run by its id, or a schedule. */
-export type PauseTarget = { type: string } | { id: string } | { schedule: string };
+/** What to pause or resume: a task type or flow, one group of a type, one run by its id, or a schedule. */
+export type PauseTarget = { type: string; group?: string } | { id: string } | { schedule: string };
 /** What to retry. `from` names the node at which the retry of a run starts. */
 export type RetryTarget = { id: string; from?: string } | { type: string };
 export type DeleteTarget = { id: string } | { type: string; state?: FinalState };
@@ -109,14 +128,18 @@ export type DeleteTarget = { id: string } | { type: string; state?: FinalState }
 export interface Backend extends KeyValueBackend {
   /**
    * Resolves once all the tasks are stored. Tasks are stored in the order of the calls. It rejects with `CONFLICT` if
-   * one of the ids belongs to a different task.
+   * one of the ids belongs to a different task. It resolves with the pushes that were merged, if there are any.
    */
-  push(specs: readonly PushSpec[]): Promise<void>;
+  push(specs: readonly PushSpec[]): Promise<MergedPushes | undefined>;
   /**
    * Pushes a task and waits for its result. Unlike `push` followed by `wait`, it leaves no gap in which the task could
-   * end and its record expire. `onStored` is called once the task is stored.
+   * end and its record expire. `onStored` is called once the task is stored, with its id. That is not the id of `spec` if
+   * the push was merged into an earlier task.
    */
-  run(spec: PushSpec, options?: { signal?: AbortSignal; onStored?: () => void }): Promise<TaskResult>;
+  run(
+    spec: PushSpec,
+    options?: { signal?: AbortSignal; onStored?: (id: string) => void },
+  ): Promise<TaskResult>;
   /** Resolves with the task's result, also if the task failed. It rejects with `NOT_FOUND` for an unknown id. */
   wait(id: string, options?: WaitSpec): Promise<TaskResult>;
   get(id: string): Promise<RawRecord | undefined>;
@@ -130,6 +153,10 @@ export interface Backend extends KeyValueBackend {
   delete(target: DeleteTarget): Promise<number>;
   /** Does the work of both `pause` and `resume`. */
   setPaused(target: PauseTarget, paused: boolean): Promise<void>;
+  /** Replaces the target's override, or clears it if `settings` is undefined. */
+  setLimits(target: LimitTarget, settings: LimitSettings | undefined): Promise<void>;
+  limits(): Promise<LimitRecord[]>;
+  groups(query: GroupQuery): Promise<GroupStats[]>;
   schedule(spec: ScheduleSpec): Promise<RawSchedule>;
   unschedule(name: string): Promise<boolean>;
   /** Returns all schedules or, given `names`, the schedules with those names that exist. */

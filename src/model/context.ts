@@ -13,6 +13,8 @@ import type { InputArgs, InputOf, OutputOf, Task } from './task-type.js';
 export interface TaskHandle<Output = unknown> {
   /** The task's id. Any process can pass it to `result`, `get`, `watch` or `cancel`. */
   readonly id: string;
+  /** Whether `unique`, `throttle` or `debounce` has merged the push into an earlier task. `id` is then that task's. */
+  readonly duplicate: boolean;
   /**
    * Waits until the task has ended, and resolves with its output. It rejects with a `MillraceError` if the task failed
    * or was cancelled.
@@ -44,6 +46,8 @@ export interface TaskContext {
   readonly input: unknown;
   /** The strings that were given as the `metadata` option of the push. */
   readonly metadata: Metadata;
+  /** The task's group, if it was pushed with one or has inherited one. */
+  readonly group?: string;
   /**
    * The time of the tick in epoch milliseconds, if a schedule has pushed the task. It stays the same however late the
    * task starts and however often it is tried. After `runSchedule` it is the time of that call.

@@ -101,6 +101,10 @@ export interface TaskRecord<Input = unknown, Output = unknown> {
   priority: number;
   /** The `key` that was given at the push. */
   key?: string;
+  /** The `group` that was given at the push, or that the task has inherited. */
+  group?: string;
+  /** The value of `unique` that was given at the push. */
+  unique?: string;
   /** The `metadata` that was given at the push. */
   metadata?: Metadata;
   /** The id of the task whose handler pushed this task, or of the run that this task is a node of. */

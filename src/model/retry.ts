@@ -1,7 +1,7 @@
 // The options for retrying a task, the wait that follows from them, and the two errors with which a handler steers its
 // own retries.
 import { shareAcrossCopies } from '../util/shared-class.js';
-import { checkInteger, checkKeys, checkNumber, optional } from './checks.js';
+import { checkChoice, checkInteger, checkKeys, checkNumber, optional } from './checks.js';
 import { formatDuration, MAX_DURATION_MS, parseDuration, type Duration } from './duration.js';
 
 /** How often a task is tried, and how long it waits between attempts. */
@@ -57,6 +57,10 @@ export class NonRetryableError extends Error {
 }
 shareAcrossCopies(NonRetryableError, 'millrace.NonRetryableError');
 
+export const HOLD_SCOPES = ['group', 'type'] as const;
+/** Which tasks are kept from starting while a task waits after a `RetryAfterError`. */
+export type HoldScope = (typeof HOLD_SCOPES)[number];
+
 /** Throw this from a handler to set the wait before the next attempt, as when a server has sent `Retry-After`. */
 export class RetryAfterError extends Error {
   override readonly name: string = 'RetryAfterError';
@@ -64,13 +68,23 @@ export class RetryAfterError extends Error {
 
   /**
    * @param delay How long to wait before the next attempt.
-   * @param options With `spendAttempt: false`, the task is put off without using up one of its attempts.
+   * @param options With `spendAttempt: false`, the task is put off without using up one of its attempts. With `hold`,
+   * no other task of its `'group'`, or of its whole `'type'`, starts during the wait either.
    */
-  constructor(delay: Duration, options: { message?: string; cause?: unknown; spendAttempt?: boolean } = {}) {
-    checkKeys(options, ['message', 'cause', 'spendAttempt'], 'options');
+  constructor(
+    delay: Duration,
+    options: { message?: string; cause?: unknown; spendAttempt?: boolean; hold?: HoldScope } = {},
+  ) {
+    checkKeys(options, ['message', 'cause', 'spendAttempt', 'hold'], 'options');
+    const hold = optional(options.hold, (scope) => checkChoice(scope, HOLD_SCOPES, 'options.hold'));
     const after = parseDuration(delay, 'delay');
     super(options.message ?? `The handler asked for a retry after ${formatDuration(after)}`, options);
-    this.retryAdvice = { retry: true, after, spendAttempt: options.spendAttempt ?? true };
+    this.retryAdvice = {
+      retry: true,
+      after,
+      spendAttempt: options.spendAttempt ?? true,
+      ...(hold && { hold }),
+    };
   }
 }
 shareAcrossCopies(RetryAfterError, 'millrace.RetryAfterError');
@@ -79,7 +93,8 @@ shareAcrossCopies(RetryAfterError, 'millrace.RetryAfterError');
  * What a thrown error says about the next attempt, with `after` in milliseconds. It is plain data on the error, so that
  * it still works when the error comes from a thread or from another copy of the package.
  */
-export type RetryAdvice = { retry: false } | { retry: true; after: number; spendAttempt: boolean };
+export type RetryAdvice =
+  { retry: false } | { retry: true; after: number; spendAttempt: boolean; hold?: HoldScope };
 
 /** Reads the advice from any thrown value. It never throws, even if the value is a proxy or has a getter that does. */
 export function retryAdviceOf(thrown: unknown): RetryAdvice | undefined {

@@ -38,7 +38,7 @@ export interface ScheduleOptions<T, Input> extends ScheduleTiming {
   /** The input for each task that is pushed. */
   input?: Input;
   /** The push options for each task. With a `key`, each tick's task waits for that of the tick before. */
-  options?: Omit<PushOptions, 'id' | 'delay' | 'at'>;
+  options?: Omit<PushOptions, 'id' | 'delay' | 'at' | 'unique' | 'throttle' | 'debounce'>;
 }
 
 /** A schedule that has been checked, except for `cron` and `timezone`, which the engine checks as it stores them. */
@@ -96,7 +96,7 @@ export function parseSchedule(
   const options = schedule.options ?? {};
   checkKeys(
     options,
-    ['expiresIn', 'priority', 'key', 'retry', 'timeout', 'metadata', 'version', 'targets'],
+    ['expiresIn', 'priority', 'key', 'group', 'retry', 'timeout', 'metadata', 'version', 'targets'],
     'schedule.options',
   );
   return {

@@ -6,8 +6,10 @@ import type { Jsonified } from './json-types.js';
 import type { TypeInfo } from './record.js';
 import type { RetryOptions, RetryPolicy } from './retry.js';
 import { toJsonSchema, type Schema } from './schema.js';
+import type { FleetRules, Limit, LimitOptions } from './task-limits.js';
 import type { Task } from './task-type.js';
 
+export type { RateLimit } from './task-limits.js';
 export type { InputArgs, InputOf, OutputOf, Task, TasksIn } from './task-type.js';
 
 /** The options that `task()` and `step()` share. */
@@ -27,6 +29,15 @@ export interface CommonTaskOptions<Name extends string> {
   rateLimit?: { max: number; per: Duration };
   /** The most tasks of this type that run at once, over all workers together. */
   concurrency?: number;
+  /** Limits each group of this type by itself. The tasks that were pushed without a `group` are one group. */
+  groups?: LimitOptions;
+  /** Limits that this type shares with other types. Make them with `limit()`. */
+  limits?: readonly Limit[];
+  /**
+   * A task or flow that is pushed whenever a task of this type fails for good, with the failed task's record as its
+   * input. List it in a queue's `tasks` to run it.
+   */
+  onFailure?: Task | string;
   /** Functions that wrap each attempt, the first one outermost. They run inside the queue's own middleware. */
   middleware?: readonly Middleware[];
 }
@@ -75,22 +86,16 @@ export type JsonOnly<Input> = [Jsonified<Input>] extends [Input]
   ? unknown
   : { 'the input arrives as JSON, so its type must be': Jsonified<Input> };
 
-/** A limit of `max` attempts started in each window of `perMs` milliseconds. */
-export interface RateLimit {
-  max: number;
-  perMs: number;
-}
-
 /** What a `Task` holds at run time: the options of `task()`, checked and with their durations in milliseconds. */
-export interface TaskDefinition {
+export interface TaskDefinition extends FleetRules {
   readonly name: string;
   readonly description?: string;
   readonly input?: Schema;
   readonly output?: Schema;
   readonly retry?: RetryPolicy;
   readonly timeoutMs?: number;
-  readonly rateLimit?: RateLimit;
-  readonly concurrency?: number;
+  /** The object that was given as `onFailure`, unless that was a name. If it is a flow, the worker publishes it. */
+  readonly onFailureDefinition?: TaskDefinition;
   readonly middleware: readonly Middleware[];
   readonly batch?: { size: number; waitMs: number };
   /** The URL of the module from which a thread imports the task. It is set only if the handler runs on a thread. */
@@ -105,6 +110,11 @@ export const TASK_MARK = Symbol.for('millrace.task');
 
 export function isTask(value: unknown): value is Task & TaskDefinition {
   return typeof value === 'object' && value !== null && TASK_MARK in value;
+}
+
+/** Returns just the fields of a definition or an announcement that hold for the whole fleet. */
+export function fleetRulesOf({ concurrency, rateLimit, groups, limits, onFailure }: FleetRules): FleetRules {
+  return { concurrency, rateLimit, groups, limits, onFailure };
 }
 
 /** Describes a task type in the form in which a worker announces it. */

@@ -5,24 +5,33 @@ import { FINAL_STATES, isFinal, type TaskState } from '../model/record.js';
 import type { Position, TaskStore, StoredTask } from '../store/store.js';
 import { chunks } from '../util/collections.js';
 import { cancel, isPastRetention, restart } from './lifecycle.js';
+import { UniqueValues } from './merge-keys.js';
 import type { TransactionRunner } from './transaction-runner.js';
 import type { Transaction } from './transaction.js';
 
 const TASKS_PER_COMMIT = 500;
 
 /** Changes some tasks in one transaction. It may return how many of them it has changed. */
-type BulkTaskChange = (tx: Transaction, tasks: readonly StoredTask[]) => number | Promise<void>;
+type BulkTaskChange = (tx: Transaction, tasks: readonly StoredTask[]) => number | Promise<number | void>;
 
 function remove(tx: Transaction, tasks: readonly StoredTask[]): number {
   for (const { id } of tasks) tx.remove(id);
   return tasks.length;
 }
 
-/** Restarts the tasks and returns their number. It skips the tasks of nodes, which are retried through their run. */
-function restartUnlessNodeTask(tx: Transaction, tasks: readonly StoredTask[]): number {
-  const standalone = tasks.filter((task) => task.job === undefined);
-  for (const task of standalone) restart(tx, task);
-  return standalone.length;
+/**
+ * Restarts the tasks and returns their number. It skips the tasks of nodes, which are retried through their run, and
+ * the tasks whose value of `unique` an unfinished task has.
+ */
+async function restartUnlessNodeTask(tx: Transaction, tasks: readonly StoredTask[]): Promise<number> {
+  const values = await UniqueValues.load(tx, tasks);
+  let count = 0;
+  for (const task of tasks) {
+    if (task.job !== undefined || !values.take(task)) continue;
+    restart(tx, task);
+    count++;
+  }
+  return count;
 }
 
 /** Serves `cancel`, `retry` and `delete`. The flows also use `changeOne` and `changeAll`, to change runs. */
@@ -65,6 +74,11 @@ export class TaskControls {
         if (!task.run)
           throw invalid('options.from', `names a node, but the task ${id} is not a run of a flow.`);
         await tx.flows.checkRetryFrom(tx, task, from);
+      }
+      const values = await UniqueValues.load(tx, [task]);
+      if (!values.take(task)) {
+        const message = `Task ${id} cannot be retried while task ${values.holderOf(task)!} is unfinished, because both have the unique value ${JSON.stringify(task.unique)}.`;
+        throw new MillraceError('CONFLICT', message);
       }
       restart(tx, task, from);
       return 1;

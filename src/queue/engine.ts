@@ -16,11 +16,13 @@ import { maxRedeliveriesOf } from './claim-token.js';
 import { TaskControls } from './controls.js';
 import { readEpoch } from './epoch.js';
 import { StoreFeed } from './feed.js';
-import { FleetChange, forgetLimits } from './fleet-limits.js';
+import { FleetChange } from './fleet-limits.js';
 import { FleetReader } from './fleet.js';
 import type { FlowHooks, FlowReader } from './flow-hooks.js';
 import { isLive, KeyValueTable } from './key-values.js';
 import { applyDueChange } from './lifecycle.js';
+import { LimitControls } from './limit-controls.js';
+import { expireMergedPushes } from './merging.js';
 import { OutageMonitor } from './outages.js';
 import type { Outputs } from './outputs.js';
 import { PackReceiver } from './packs/pack-receiver.js';
@@ -70,6 +72,7 @@ export class Engine {
   readonly schedules: Schedules;
   readonly activity: ActivityLog;
   readonly pauses: Pauses;
+  readonly limits: LimitControls;
   readonly recovery: Recovery;
   readonly timekeeper: Timekeeper;
   /** Sends tasks to workers of release 0.1.0. It is undefined if no other process uses the store. */
@@ -121,6 +124,7 @@ export class Engine {
     this.#records = new RecordReader(store, outputs, clock, flowReader);
     this.schedules = new Schedules(transactions, store);
     this.pauses = new Pauses(transactions, broker);
+    this.limits = new LimitControls(transactions, store, clock, flowReader);
     this.recovery = new Recovery(outputs);
     const { pauses, recovery } = this;
     this.packReceiver = shared ? new PackReceiver({ options, transactions, pauses, recovery }) : undefined;
@@ -189,7 +193,9 @@ export class Engine {
       else this.#pushWriter.push(specs, listener);
     };
     const pushAll: Backend['push'] = (specs) =>
-      new Promise((resolve, refused) => push(specs, { stored: () => resolve(), refused }));
+      new Promise((resolve, refused) =>
+        push(specs, { stored: (_repeated, merged) => resolve(merged), refused }),
+      );
     const schedulePusher = new SchedulePusher({ schedules, transactions, store, push: pushAll });
     // Without a worker, no process may be handling due times. So a call that reads or waits also polls for due work.
     // Otherwise a task whose delay is over could stay `scheduled`, and an expired task might never fail.
@@ -210,6 +216,9 @@ export class Engine {
       cancel: (id) => this.onceWatchesListen(() => controls.cancel(id)),
       retry: (target) => this.onceWatchesListen(() => controls.retry(target)),
       delete: (target) => controls.delete(target),
+      setLimits: (target, settings) => this.limits.set(target, settings),
+      limits: () => this.limits.list(),
+      groups: (query) => withDuePoll(this.limits.largestGroups(query)),
       schedule: (spec) => this.schedules.declare(spec),
       unschedule: (name) => this.schedules.remove(name),
       schedules: (names) => withDuePoll(this.schedules.list(names)),
@@ -288,6 +297,7 @@ export class Engine {
   async #handleDueEntries(table: string, addresses: readonly EntryAddress[]): Promise<void> {
     if (table === TABLES.outbox) return this.packSender?.resend(addresses);
     if (table === TABLES.workers) return this.#removeLostWorkers(addresses);
+    if (table === TABLES.merged) return this.transactions.run((tx) => expireMergedPushes(tx, addresses));
     if (table === TABLES.alarms) return this.transactions.run((tx) => tx.flows.alarmsDue(tx, addresses));
     return table === TABLES.schedules ? this.schedules.tick(addresses) : this.#removeExpired(addresses);
   }
@@ -321,11 +331,12 @@ export class Engine {
   #removeExpired(addresses: readonly EntryAddress[]): Promise<void> {
     return this.transactions.run(async (tx) => {
       await tx.loadEntries(addresses);
-      for (const address of addresses) {
-        if (isLive(tx.entry(address), tx.now)) continue;
-        tx.setEntry(address, undefined);
-        if (address.table === TABLES.types) forgetLimits(tx, address.key);
-      }
+      const expired = addresses.filter((address) => !isLive(tx.entry(address), tx.now));
+      for (const address of expired) tx.setEntry(address, undefined);
+      if (expired[0]?.table !== TABLES.types) return;
+      const fleet = await FleetChange.begin(tx, this.options.store);
+      for (const { key } of expired) fleet.forget(key);
+      await fleet.finish();
     });
   }
 }

@@ -1,18 +1,22 @@
-// Works out each type's `concurrency` and `rateLimit` for the fleet, which is all the workers of a namespace. A type's
-// limits are those that its newest live worker has declared. Each worker has an entry in the store that lists its
-// declarations. Whichever process adds or removes such an entry also writes, in the same commit, the limits that claims
-// obey (see `store/type-limits.ts`). An "old worker" is a worker of release 0.1.0.
-import type { TypeLimits } from '../broker/broker.js';
+// Keeps the rules of each type for the fleet, which is all the workers of a namespace. A type's limits and `onFailure`
+// are those that its newest live worker has declared. Each worker has an entry in the store that lists its
+// declarations. Whichever process adds or removes such an entry, or sets an override, also writes in the same commit
+// the limits that claims obey (see `store/type-limits.ts`). An "old worker" is a worker of release 0.1.0.
 import type { WorkerInfo } from '../model/record.js';
+import { isLimiting, type FleetRules } from '../model/task-limits.js';
 import type { Entry, TaskStore } from '../store/store.js';
 import { TABLES } from '../store/tables.js';
-import { limitAddress, type FleetLimits } from '../store/type-limits.js';
+import { limitAddress } from '../store/type-limits.js';
 import { compareText, getOrCreate } from '../util/collections.js';
 import { isLive } from './key-values.js';
+import { LIMIT_SOURCES, LimitSources } from './limit-sources.js';
 import type { Transaction } from './transaction.js';
 
+/** The entries of a type that follow from the `LimitSources`. */
+const DERIVED_KINDS = ['limits', 'on-failure'] as const;
+
 /** What one worker declares about one of its types. */
-export interface WorkerTypeDeclaration extends TypeLimits {
+export interface WorkerTypeDeclaration extends FleetRules {
   /** Orders the declarations of one type. The one with the higher rank is the newer. */
   readonly rank: number;
   /** Identifies the worker's input schema for the type (see `rejected-input.ts`). */
@@ -31,12 +35,6 @@ export interface TypeFleet {
   newest?: WorkerTypeDeclaration;
   hasOldWorkers: boolean;
 }
-
-/**
- * Every change to the fleet writes this entry. Of two concurrent changes, one therefore conflicts, and sees the other
- * when it is tried again.
- */
-const LOCK = { table: TABLES.limits, key: 'lock' };
 
 export async function liveWorkers(store: TaskStore, now: number): Promise<ListedWorker[]> {
   return listedWorkers(await store.listEntries(TABLES.workers), now);
@@ -64,23 +62,16 @@ export function fleetsByType(workers: readonly ListedWorker[]): Map<string, Type
 }
 
 /**
- * Returns the limits that claims must obey, or undefined if the type has none. Old workers count their tasks at the
- * broker, so the two releases cannot share a limit. While any old worker lives, a limited type is `ceded` to them.
+ * Whether claims leave the type's tasks to workers of release 0.1.0. Those count their tasks at the broker, so the two
+ * releases cannot share a limit. While any old worker lives, a type with a limit of its own is *ceded* to them.
  */
-export function limitsOf({ newest, hasOldWorkers }: TypeFleet): FleetLimits | undefined {
-  const { concurrency, rateLimit } = newest ?? {};
-  if (concurrency === undefined && rateLimit === undefined) return undefined;
-  return { concurrency, rateLimit, ceded: hasOldWorkers || undefined };
+export function isLeftToOldWorkers({ hasOldWorkers, newest }: TypeFleet): boolean {
+  return hasOldWorkers && (!newest || isLimiting(newest));
 }
 
-/** Whether only workers of release 0.1.0 will run the type's tasks, which must then be sent to them in packs. */
-export function isLeftToOldWorkers(fleet: TypeFleet): boolean {
-  return fleet.hasOldWorkers && (!fleet.newest || limitsOf(fleet) !== undefined);
-}
-
-/** Deletes a type's limits. It is called when the type's entry expires, days after its last worker has gone. */
-export function forgetLimits(tx: Transaction, type: string): void {
-  for (const kind of ['limits', 'window'] as const) tx.setEntry(limitAddress(kind, type), undefined);
+/** Whether the type's tasks are sent to old workers in packs. They are not if it has limits that those do not know. */
+export function needsPacks(fleet: TypeFleet): boolean {
+  return isLeftToOldWorkers(fleet) && (fleet.newest?.groups ?? fleet.newest?.limits) === undefined;
 }
 
 /**
@@ -88,17 +79,21 @@ export function forgetLimits(tx: Transaction, type: string): void {
  * must end with `finish`.
  */
 export class FleetChange {
+  /** The caller may change the overrides here before it calls `finish`. */
+  readonly sources: LimitSources;
   readonly #tx: Transaction;
+  readonly #forgotten = new Set<string>();
   #workers: ListedWorker[];
   #hasChanged = false;
 
   private constructor(tx: Transaction, workers: ListedWorker[]) {
     this.#tx = tx;
     this.#workers = workers;
+    this.sources = new LimitSources(tx.entry(LIMIT_SOURCES).value);
   }
 
   static async begin(tx: Transaction, store: TaskStore): Promise<FleetChange> {
-    await tx.loadEntries([LOCK]);
+    await tx.loadEntries([LIMIT_SOURCES]);
     return new FleetChange(tx, await liveWorkers(store, tx.now));
   }
 
@@ -122,6 +117,11 @@ export class FleetChange {
     this.#hasChanged = true;
   }
 
+  /** Drops what was declared for a type, unless it has a live worker. Its override stays. */
+  forget(type: string): void {
+    this.#forgotten.add(type);
+  }
+
   /**
    * Writes the limits that have changed, and returns the summary of each type's workers. A type without a live worker
    * of this release keeps its last limits.
@@ -129,17 +129,37 @@ export class FleetChange {
   async finish(): Promise<Map<string, TypeFleet>> {
     const tx = this.#tx;
     const fleets = fleetsByType(this.#workers);
-    const declared = Array.from(fleets).filter(([, fleet]) => fleet.newest);
-    await tx.loadEntries(declared.map(([type]) => limitAddress('limits', type)));
-    for (const [type, fleet] of declared) {
-      const limits = limitsOf(fleet);
-      const value = limits && JSON.stringify(limits);
-      if (value === tx.entry(limitAddress('limits', type)).value) continue;
-      tx.setEntry(limitAddress('limits', type), value);
-      if (!limits) tx.setEntry(limitAddress('window', type), undefined);
-      this.#hasChanged = true;
+    const { sources } = this;
+    const types = new Set(sources.types());
+    for (const type of this.#forgotten) sources.declare(type, undefined);
+    const liveTypes = new Set<string>();
+    for (const [type, { newest }] of fleets) {
+      if (!newest) continue;
+      sources.declare(type, newest);
+      liveTypes.add(type);
     }
-    if (this.#hasChanged) tx.setEntry(LOCK, '');
+    sources.chooseNamedLimits(liveTypes);
+    for (const type of [...liveTypes, ...sources.changedTypes]) types.add(type);
+
+    await tx.loadEntries([...types].flatMap((type) => DERIVED_KINDS.map((kind) => limitAddress(kind, type))));
+    for (const type of types) {
+      const limits = sources.limitsOf(type);
+      const ceded = (liveTypes.has(type) && isLeftToOldWorkers(fleets.get(type)!)) || undefined;
+      const values = {
+        limits: limits && JSON.stringify({ ...limits, ceded }),
+        'on-failure': sources.onFailureOf(type),
+      };
+      for (const kind of DERIVED_KINDS) {
+        if (values[kind] === tx.entry(limitAddress(kind, type)).value) continue;
+        tx.setEntry(limitAddress(kind, type), values[kind]);
+        if (!limits?.rateLimit) tx.setEntry(limitAddress('window', type), undefined);
+        if (!limits?.shared) tx.setEntry(limitAddress('waiting', type), undefined);
+        this.#hasChanged = true;
+      }
+    }
+    const value = sources.encode();
+    if (this.#hasChanged || value !== (tx.entry(LIMIT_SOURCES).value ?? ''))
+      tx.setEntry(LIMIT_SOURCES, value);
     return fleets;
   }
 }

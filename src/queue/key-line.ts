@@ -12,7 +12,7 @@ import type { Transaction } from './transaction.js';
 const QUIET = { quiet: true };
 
 /** Returns the address of the entry that names the last task in this task's line. */
-function lineOf({ type, key }: StoredTask): EntryAddress {
+export function lineOf({ type, key }: Pick<StoredTask, 'type' | 'key'>): EntryAddress {
   return { table: TABLES.keys, key: JSON.stringify([type, key]) };
 }
 

@@ -8,8 +8,9 @@ import type { PushSpec } from '../model/backend.js';
 import { formatDuration } from '../model/duration.js';
 import { systemTaskError } from '../model/failure.js';
 import type { JsonText } from '../model/json.js';
+import { isMergeable } from '../model/push-options.js';
 import { isFinal, type FinalState, type TaskError } from '../model/record.js';
-import { hasExpired } from '../store/claim-rules.js';
+import { hasExpired } from '../store/claims.js';
 import { endHistory } from '../store/history.js';
 import type { RunHead, StoredTask, Suspension } from '../store/store.js';
 import { copyWith, copyOf, newTask, type Draft } from '../store/task-copy.js';
@@ -19,7 +20,9 @@ import type { NodeOutput } from './flow-hooks.js';
 import { dropChildren } from './journal/drop-children.js';
 import { reportToWaiters } from './journal/inbox.js';
 import { joinLine, leaveLine } from './key-line.js';
+import { debounceLineKey, freeUniqueValue } from './merge-keys.js';
 import { collectNotes, hasNotesTable } from './notes.js';
+import { pushOnFailure } from './on-failure.js';
 import { enqueue, save } from './save-task.js';
 import type { Transaction } from './transaction.js';
 
@@ -48,7 +51,7 @@ let lastOrder = 0;
 
 /** Builds the record for a push. Its state is `queued` until `enqueue` decides otherwise. */
 export function newRecordOf(
-  { id, type, inputJson, settings, parent, scheduledAt }: PushSpec,
+  { id, type, inputJson, settings, parent, inherited, scheduledAt, onFailure }: PushSpec,
   now: number,
 ): Draft<StoredTask> {
   lastOrder = Math.max(lastOrder + 1, now * 1000);
@@ -56,8 +59,11 @@ export function newRecordOf(
   if (parent !== undefined) task.parent = parent;
   if (scheduledAt !== undefined) task.scheduledAt = scheduledAt;
   if (inputJson.length > SMALL_INPUT_LENGTH) task.inputLength = inputJson.length;
+  if (inherited?.group !== undefined) task.group = inherited.group;
+  if (inherited?.failureChain) task.failureChain = inherited.failureChain;
   if (!settings) return task;
-  const { delay, at, expiresIn, priority, key, retry, timeout, metadata } = settings;
+  const { delay, at, expiresIn, priority, key, retry, timeout, metadata, group, unique, throttle, debounce } =
+    settings;
   if (delay || at !== undefined) task.runAt = delay ? now + delay : at;
   if (expiresIn !== undefined) task.expiresAt = now + expiresIn;
   if (priority !== undefined) task.priority = priority;
@@ -65,34 +71,58 @@ export function newRecordOf(
   if (retry !== undefined) task.retry = retry;
   if (timeout !== undefined) task.timeout = timeout;
   if (metadata !== undefined) task.metadata = metadata;
+  if (onFailure !== undefined) task.onFailure = onFailure;
+  if (group !== undefined) task.group = group;
+  if (unique !== undefined) task.unique = unique;
+  if (throttle) task.throttledUntil = now + throttle.per;
+  if (debounce)
+    Object.assign(task, {
+      isDebounced: true,
+      key: debounceLineKey(debounce.key),
+      runAt: now + debounce.wait,
+    });
   return task;
+}
+
+/** Gives a debounced task that has not started the input of a later push, and puts its start off. */
+export function postponeDebounced(
+  tx: Transaction,
+  task: StoredTask,
+  { inputJson, settings }: PushSpec,
+): void {
+  const { wait, maxWait = Infinity } = settings!.debounce!;
+  const runAt = Math.min(tx.now + tx.lagMs + wait, task.createdAt + maxWait);
+  const inputLength = inputJson.length > SMALL_INPUT_LENGTH ? inputJson.length : undefined;
+  enqueue(tx, copyWith(task, { runAt, inputLength }), { inputJson });
 }
 
 /**
  * Whether the record from `newRecordOf` can be stored as it is, without `create`, provided that the type is no flow.
  */
-export function isPlainPush({ settings }: PushSpec): boolean {
+export function isPlainPush({ settings, parent, inherited }: PushSpec): boolean {
+  if (parent !== undefined && !inherited) return false;
   if (!settings) return true;
   const { delay, at, expiresIn, key, version, targets } = settings;
-  return (delay ?? at ?? expiresIn ?? key ?? version ?? targets) === undefined;
+  return (delay ?? at ?? expiresIn ?? key ?? version ?? targets) === undefined && !isMergeable(settings);
 }
 
 /**
  * Creates the task for a push. The caller has loaded its id. With `role.run` the task is a run of a flow, with
- * `role.job` it is the task of one of a run's nodes, and with `role.waiters` it is a child of `ctx.run`.
+ * `role.job` it is the task of one of a run's nodes, and with `role.waiters` it is a child of `ctx.run`. With
+ * `role.isAccepted` it follows from other work that the store has accepted.
  */
 export function create(
   tx: Transaction,
   spec: PushSpec,
-  role?: Pick<StoredTask, 'run' | 'job' | 'waiters'>,
+  role?: Pick<StoredTask, 'run' | 'job' | 'waiters'> & { isAccepted?: boolean },
 ): void {
   const task = newRecordOf(spec, tx.now);
-  if (spec.settings?.delay) task.runAt! += tx.lagMs;
+  if (spec.settings?.delay || task.isDebounced) task.runAt! += tx.lagMs;
   if (role?.run) Object.assign(task, { run: role.run, table: newRunTable() });
-  // The last two do not count as new work, because a full store must still let the work that it has accepted finish.
+  // These do not count as new work, because a full store must still let the work that it has accepted finish.
   if (role?.job !== undefined) task.job = role.job;
   else if (role?.waiters) task.waiters = role.waiters;
-  else tx.grows = true;
+  else if (!role?.isAccepted) tx.grows = true;
   enqueueInKeyOrder(tx, task, spec.inputJson);
 }
 
@@ -295,7 +325,7 @@ function endAttempt(tx: Transaction, task: StoredTask, error: TaskError | undefi
   return next;
 }
 
-/** Saves a task in its final state, reports that to its run or its waiters, and lets the next task of its key start. */
+/** Saves a task in its final state, reports that to its run or its waiters, and does what else follows from its end. */
 export function finish(
   tx: Transaction,
   task: Draft<StoredTask>,
@@ -307,6 +337,7 @@ export function finish(
   task.pack = undefined;
   task.finishedAt = tx.now;
   task.keepUntil = tx.now + (state === 'failed' ? tx.retention.failedMs : tx.retention.succeededMs);
+  if (task.throttledUntil) task.keepUntil = Math.max(task.keepUntil, task.throttledUntil);
   if (error) task.error = error;
   if (task.checkpointJson !== undefined) task.checkpointJson = undefined;
   if (task.waiters) reportToWaiters(tx, task, outputJson);
@@ -314,4 +345,6 @@ export function finish(
   save(tx, task, { outputJson });
   if (task.job !== undefined) tx.flows.nodeTaskEnded(tx, task, { outputJson, stateJson });
   if (task.key !== undefined) leaveLine(tx, task);
+  if (task.unique !== undefined) freeUniqueValue(tx, task);
+  if (state === 'failed' && !task.run) pushOnFailure(tx, task, create);
 }

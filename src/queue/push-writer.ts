@@ -1,12 +1,14 @@
 // The write path of `push`, `pushMany` and `run`. The engine hands it pushes whose arguments are already checked. This
 // is a hot path.
-import type { PushSpec } from '../model/backend.js';
+import type { MergedPushes, PushSpec } from '../model/backend.js';
 import { closedError, isMillraceError, MillraceError } from '../model/errors.js';
 import { isSameJson, type JsonText } from '../model/json.js';
+import { isMergeable } from '../model/push-options.js';
 import type { ClaimingStore, RoomRefusal } from '../store/claims.js';
 import type { RunHead } from '../store/store.js';
 import { Batcher } from '../util/batcher.js';
 import { create, isPastRetention, restart } from './lifecycle.js';
+import { PushMerger } from './merging.js';
 import { commitOrSplit } from './refusals.js';
 import type { TransactionRunner } from './transaction-runner.js';
 import type { Transaction } from './transaction.js';
@@ -21,7 +23,7 @@ const RECORD_BYTES = 400;
 /** Receives the answer to a push. It uses callbacks because a promise would cost `run()` a tenth of its speed. */
 export interface PushListener {
   /** Called when all tasks of the push are stored. `repeated` says whether any of them existed already. */
-  stored(repeated: boolean): void;
+  stored(repeated: boolean, merged?: MergedPushes): void;
   refused(error: unknown): void;
 }
 
@@ -29,6 +31,7 @@ export interface PushListener {
 interface PushCall {
   readonly listener: PushListener;
   repeated: boolean;
+  merged?: Map<string, string>;
   failed: boolean;
   /**
    * Whether the commits of the call's remaining parts may overlap. That is allowed once one part is stored, because
@@ -48,8 +51,10 @@ interface PushPart {
   isStored: boolean;
 }
 
-/** The reason why a part is refused or, if it is accepted, whether some of its tasks existed already. */
-type PushPartVerdict = boolean | MillraceError;
+/** The reason why a part is refused or, if it is accepted, which of its pushes have added no task. */
+type PushPartVerdict = { readonly repeated: boolean; readonly merged?: MergedPushes } | MillraceError;
+
+const ALL_NEW: PushPartVerdict = { repeated: false };
 
 /** Stores pushes in the order of their calls. Small calls share a commit, and a large call is split over several. */
 export class PushWriter {
@@ -140,13 +145,15 @@ export class PushWriter {
           inserting !== undefined,
         );
     parts.forEach((part, index) => {
-      const verdict = verdicts?.[index] ?? false;
-      if (typeof verdict !== 'boolean') return fail(part, verdict);
+      const verdict = verdicts?.[index] ?? ALL_NEW;
+      if (verdict instanceof Error) return fail(part, verdict);
       part.isStored = true;
-      part.call.repeated ||= verdict;
+      part.call.repeated ||= verdict.repeated;
+      verdict.merged?.forEach((id, pushId) => (part.call.merged ??= new Map()).set(pushId, id));
       // With `maxPending`, commits cannot overlap, because each must count the tasks that the previous one has added.
       part.call.canPipeline = this.#maxPending === Infinity;
-      if (part.remaining === 0 && !part.call.failed) part.call.listener.stored(part.call.repeated);
+      if (part.remaining === 0 && !part.call.failed)
+        part.call.listener.stored(part.call.repeated, part.call.merged);
     });
   }
 
@@ -159,32 +166,51 @@ export class PushWriter {
   ): Promise<PushPartVerdict[]> {
     const ids = all.map((spec) => spec.id);
     let room = await this.#pendingRoom();
-    // Guess that the ids are free, unless the push may be refused for lack of room. A refusal writes nothing, so no
-    // conflict would reveal a wrong guess, and a repeated push would be refused although it needs no room.
+    // Guess that the ids are free, unless the push may be refused for lack of room or be merged. Neither writes its
+    // record, so no conflict would reveal a wrong guess, and a repeated push would not be known for one.
     if (!storeFullError && room >= ids.length + parts.at(-1)!.remaining)
-      for (const id of ids) tx.assume(id, undefined);
-    const [admission] = await Promise.all([tx.flows.admit(tx, all), tx.load(ids)]);
+      for (const { id, hasNewId, settings } of all)
+        if (hasNewId || !isMergeable(settings)) tx.assume(id, undefined);
+    const unknownParents = all.map(({ parent, inherited }) => (inherited ? undefined : parent));
+    const [admission, merger] = await Promise.all([
+      tx.flows.admit(tx, all),
+      PushMerger.load(tx, all),
+      tx.load([...ids, ...unknownParents]),
+    ]);
     const inputs = await tx.inputs(ids.filter((id) => tx.get(id)));
 
     return parts.map(({ specs, remaining }) => {
       const fresh = newSpecsAmong(tx, specs, inputs);
       if (fresh instanceof MillraceError) return fresh;
-      if (fresh.length > 0 && fresh.length + remaining > room) return this.#queueFullError();
+      const added = merger.addingAmong(fresh);
+      if (added.length > 0 && added.length + remaining > room) return this.#queueFullError();
       // A store that is nearly full keeps its last room for work that it has accepted. That includes the children of a
       // running task.
-      if (storeFullError && fresh.some(({ parent }) => parent === undefined)) return storeFullError;
+      if (storeFullError && added.some(({ parent }) => parent === undefined)) return storeFullError;
       const runs = fresh.map(admission);
       const refusal = runs.find((run) => run instanceof MillraceError);
       if (refusal) return refusal;
-      room -= fresh.length;
+      room -= added.length;
+      let merged: Map<string, string> | undefined;
       for (const [index, spec] of fresh.entries()) {
+        const earlier = merger.merge(spec);
+        if (earlier !== undefined) {
+          (merged ??= new Map()).set(spec.id, earlier);
+          continue;
+        }
         const run = runs[index] as RunHead | undefined;
-        create(tx, spec, run && { run });
+        const { parent, inherited } = spec;
+        create(
+          tx,
+          parent === undefined || inherited ? spec : { ...spec, inherited: tx.get(parent) },
+          run && { run },
+        );
+        merger.noteAdded(spec);
         inputs.set(spec.id, spec.inputJson);
       }
-      if (fresh.length === specs.length) return false;
-      for (const spec of specs) restartFailedChild(tx, spec);
-      return true;
+      if (fresh.length === specs.length) return { repeated: false, merged };
+      for (const spec of specs) restartFailedChild(tx, spec, merger);
+      return { repeated: true, merged };
     });
   }
 
@@ -224,7 +250,7 @@ function specsOf(parts: readonly PushPart[]): PushSpec[] {
  * commit. A commit that conflicts is built again with later `order` values, and would fall behind the next.
  */
 function cannotConflict({ hasNewId, settings }: PushSpec): boolean {
-  return hasNewId === true && settings?.key === undefined;
+  return hasNewId === true && settings?.key === undefined && !isMergeable(settings);
 }
 
 /**
@@ -243,7 +269,12 @@ export function newSpecsAmong(
     const earlier = kept ? { type: stored.type, inputJson: inputs.get(spec.id) } : fresh.get(spec.id);
     if (earlier?.inputJson === undefined) fresh.set(spec.id, spec);
     else if (earlier.type !== spec.type) return conflict(spec.id, `the type ${earlier.type}`);
-    else if (!isSameJson(earlier.inputJson, spec.inputJson)) return conflict(spec.id, 'another input');
+    // A later push may have replaced the input of a debounced task.
+    else if (
+      !(stored?.isDebounced && spec.settings?.debounce) &&
+      !isSameJson(earlier.inputJson, spec.inputJson)
+    )
+      return conflict(spec.id, 'another input');
   }
   return Array.from(fresh.values());
 }
@@ -252,10 +283,11 @@ export function newSpecsAmong(
  * Restarts a failed child task when its parent pushes it again. Otherwise every later attempt of the parent would only
  * see the child's old failure.
  */
-function restartFailedChild(tx: Transaction, { id, parent }: PushSpec): void {
-  const child = tx.get(id)!;
-  if (parent !== undefined && child.parent === parent && !child.job && child.state === 'failed')
-    restart(tx, child);
+function restartFailedChild(tx: Transaction, spec: PushSpec, merger: PushMerger): void {
+  const { id, parent } = spec;
+  const child = tx.get(id);
+  if (parent === undefined || child?.parent !== parent || child.job || child.state !== 'failed') return;
+  if (merger.mayRestart(child, spec)) restart(tx, child);
 }
 
 function conflict(id: string, difference: string): MillraceError {

@@ -1,7 +1,6 @@
-// Serves `get` and `list`, and turns the store's form of a task into the record that callers see.
+// Serves `get` and `list`.
 import type { ListQuery } from '../model/backend.js';
 import { invalid, isMillraceError } from '../model/errors.js';
-import type { JsonText } from '../model/json.js';
 import { DEFAULT_PAGE_SIZE } from '../model/limits.js';
 import type { Page, RawRecord } from '../model/record.js';
 import type { Position, TaskStore, StoredTask, TaskValues } from '../store/store.js';
@@ -11,47 +10,12 @@ import { describeSteps } from './journal/describe-steps.js';
 import { isPastRetention } from './lifecycle.js';
 import { hasNotesTable, readNotes } from './notes.js';
 import type { Outputs } from './outputs.js';
+import { toRawRecord } from './raw-record.js';
 
 /** A page of `list` ends once its records reach this many characters, so that it always fits a gRPC message. */
 const MAX_PAGE_LENGTH = 4 * 1024 * 1024;
 /** How many whole records are read in one call. It is small because an output's size is unknown until it is read. */
 export const RECORDS_PER_READ = 25;
-
-/** Builds the record that callers see. Its input, output and progress are still JSON text. */
-export function toRawRecord(task: StoredTask, inputJson: JsonText = '', outputJson?: JsonText): RawRecord {
-  return {
-    id: task.id,
-    type: task.type,
-    state: task.state,
-    inputJson,
-    outputJson: outputJson || undefined,
-    error: task.error && copyOf(task.error),
-    attempts: task.attempts,
-    redeliveries: task.redeliveries ?? 0,
-    progressJson: task.progressJson || undefined,
-    priority: task.priority ?? 0,
-    key: task.key,
-    metadata: task.metadata && { ...task.metadata },
-    parent: task.parent,
-    children: task.children?.slice() ?? [],
-    createdAt: task.createdAt,
-    scheduledAt: task.scheduledAt,
-    runAt: task.state === 'scheduled' ? task.runAt : undefined,
-    startedAt: task.run?.startedAt ?? task.history?.at(-1)?.startedAt,
-    action: task.action,
-    version: task.run?.version,
-    paused: task.run && task.run.paused === true,
-    finishedAt: task.finishedAt,
-    // The lists are copied because the memory store hands out its own objects, which a caller must not change.
-    history: task.history?.map((entry) => (entry.error ? copyOf(entry) : { ...entry })) ?? [],
-    logs: task.logs?.map((line) => ({ ...line })) ?? [],
-  };
-}
-
-/** Copies plain data. Under Jest, `structuredClone` would give objects that `toStrictEqual` refuses. */
-function copyOf<T>(data: T): T {
-  return JSON.parse(JSON.stringify(data)) as T;
-}
 
 /** Returns roughly how many characters the record takes as JSON. */
 function approximateLengthOf(record: RawRecord): number {

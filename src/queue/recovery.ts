@@ -1,9 +1,9 @@
+import { isRunningTask } from '../store/claims.js';
+import { readAllTasks } from '../store/positions.js';
 import type { TaskStore, StoredTask } from '../store/store.js';
 import { recover } from './lifecycle.js';
 import type { Outputs } from './outputs.js';
 import type { Transaction } from './transaction.js';
-
-const TASKS_PER_PAGE = 500;
 
 /** Takes running tasks away from workers that were lost. */
 export class Recovery {
@@ -28,14 +28,8 @@ export class Recovery {
 
 /** Reads a type's running tasks a page at a time, leaving out runs. The fleet's concurrency bounds their number. */
 export async function* runningTasks(store: TaskStore, type: string): AsyncGenerator<StoredTask[]> {
-  for (let after; ;) {
-    const page = await store.list({ type, state: 'running', after, limit: TASKS_PER_PAGE });
-    const found = page.length > 0 ? await store.read(page.map(({ id }) => id)) : [];
-    const tasks = found.flatMap((values) =>
-      values?.task.state === 'running' && !values.task.run ? values.task : [],
-    );
+  for await (const page of readAllTasks(store, type, 'running')) {
+    const tasks = page.filter(isRunningTask);
     if (tasks.length > 0) yield tasks;
-    if (page.length < TASKS_PER_PAGE) return;
-    after = page.at(-1);
   }
 }

@@ -69,7 +69,7 @@ export class Timekeeper {
       if (table !== TABLES.workers) earliest = Math.min(earliest, dueAt ?? Infinity);
     // All tasks of one claim have the same due time, so the first stands for the others.
     for (const claim of claimed?.types ?? [])
-      earliest = Math.min(earliest, claim.tasks[0]?.task.dueAt ?? Infinity);
+      earliest = Math.min(earliest, claim.tasks[0]?.task.dueAt ?? Infinity, claim.entriesDueAt ?? Infinity);
     const { nextDueAt = Infinity } = claimed ?? {};
     if (nextDueAt < earliest && nextDueAt < this.#options.clock.now() + DUE_SOON_MS) earliest = nextDueAt;
     this.#wakeBy(earliest);

@@ -109,10 +109,12 @@ export class ResultWaiters {
         : this.#addWaiter(spec.id, 'pushing', signal, resolve, reject);
       if (waiter) waiter.needsRead = waiter.topic.subscribing !== undefined;
       push([spec], {
-        stored: (repeated) => {
-          onStored?.();
-          if (waiter) this.#onPushStored(waiter, repeated);
-          else reject(signal!.reason);
+        stored: (repeated, merged) => {
+          const id = merged?.get(spec.id) ?? spec.id;
+          onStored?.(id);
+          if (!waiter) reject(signal!.reason);
+          else if (id === spec.id) this.#onPushStored(waiter, repeated);
+          else if (this.#removeWaiter(waiter)) this.wait(id, { signal, resumed: true }).then(resolve, reject);
         },
         refused: (error) => (waiter ? this.#fail(waiter, error) : reject(error)),
       });

@@ -11,6 +11,7 @@ export const STORE_COMMANDS: readonly string[] = [
   'HDEL KEY 0',
   'HEXISTS KEY 0',
   'HGETALL KEY',
+  'HINCRBY KEY 0 1',
   'HMGET KEY 0',
   'HSET KEY 0 0',
   'MGET KEY',
@@ -35,7 +36,6 @@ export const STORE_COMMANDS: readonly string[] = [
 /** The further commands that BullMQ's scripts run for the kinds of job that Millrace gives them. */
 export const BULLMQ_COMMANDS: readonly string[] = [
   'HGET KEY 0',
-  'HINCRBY KEY 0 1',
   'HMSET KEY 0 0',
   'INCR KEY',
   'LLEN KEY',
@@ -59,4 +59,6 @@ export const OPTIONAL_COMMANDS: Readonly<Record<string, string>> = {
   'BZPOPMIN KEY 1': 'idle workers poll for tasks',
   'HLEN KEY': 'long inputs and outputs are not spread over several keys',
   TIME: "each process goes by its own machine's clock",
+  'ZLEXCOUNT KEY - +':
+    'groups cannot be listed, and a type that limits the concurrency of its groups cannot start',
 };

@@ -9,6 +9,19 @@ export const FORMAT_VERSION = 1;
 /** The cache of each type's key names is cleared at this size, because producers can make up any number of types. */
 const MAX_KEPT_TYPES = 1000;
 
+/** The keys that index one type's tasks by group. `store/redis-groups.ts` describes their members. */
+export interface GroupKeys {
+  /** The ready tasks and the running tasks that have a group, as sets that are sorted by member. */
+  readonly ready: string;
+  readonly running: string;
+  /** A sorted set of the lanes, in the order in which they take turns. */
+  readonly line: string;
+  /** A sorted set of the groups that were found at a limit, scored by when a claim looks at them again. */
+  readonly parked: string;
+  /** A hash with the count of turns, and with how much of its turn a lane has used. */
+  readonly state: string;
+}
+
 /** The keys of one task type. */
 export interface TypeKeys {
   /** For each state, a sorted set of the ids of the tasks in that state, scored by push order. */
@@ -20,6 +33,7 @@ export interface TypeKeys {
   readonly priorities: string;
   /** A sorted set that idle workers block on. It has one member while a claim of the type may succeed. */
   readonly marker: string;
+  readonly groups: GroupKeys;
 }
 
 /**
@@ -74,10 +88,18 @@ export class RedisKeys {
     let keys = this.#ofType.get(type);
     if (keys) return keys;
     const indexes = TASK_STATES.map((state) => [state, `${this.#store}:index:${state}:${type}`]);
+    const ofGroups = (name: keyof GroupKeys): string => `${this.#store}:groups:${name}:${type}`;
     keys = {
       index: Object.fromEntries(indexes) as TypeKeys['index'],
       priorities: `${this.#store}:priority:${type}`,
       marker: `${this.#store}:wake:type:${type}`,
+      groups: {
+        ready: ofGroups('ready'),
+        running: ofGroups('running'),
+        line: ofGroups('line'),
+        parked: ofGroups('parked'),
+        state: ofGroups('state'),
+      },
     };
     if (this.#ofType.size === MAX_KEPT_TYPES) this.#ofType.clear();
     this.#ofType.set(type, keys);

@@ -1,15 +1,20 @@
 import type { StateCounts, TaskState } from '../model/record.js';
 import { getOrCreate } from '../util/collections.js';
-import { ClaimRules, hasExpired, limitAddresses } from './claim-rules.js';
+import { readLimits } from './adapter-limits.js';
+import { ClaimRules } from './claim-rules.js';
 import {
+  hasExpired,
   isReadyTask,
   type ClaimingStore,
   type ClaimRequest,
   type ClaimResult,
+  type GroupBacklog,
   type ReadyListener,
   type TypeClaim,
   type TypeRequest,
 } from './claims.js';
+import { GroupTurns } from './group-turns.js';
+import { readAllTasks } from './positions.js';
 import { RankedSet, type RankedHandle } from './ranked-set.js';
 import { LocalWakeups } from './ready-listeners.js';
 import type {
@@ -30,33 +35,30 @@ import { typeLimitedBy } from './type-limits.js';
 
 /** How often the adapter polls for the work of other processes. A subscription omits quiet writes and entries. */
 const POLL_MS = 500;
-const LIST_PAGE_SIZE = 1000;
 
 /** The ready tasks of one type in the order in which they are claimed, as far as this process knows them. */
 class KnownReadyTasks {
   /** The time, by `performance.now()`, at which the store's list of queued tasks should be read again. */
   staleAt = 0;
+  readonly grouped = new GroupTurns();
+  /** The tasks without a group. */
   readonly #ranked = new RankedSet<StoredTask>();
   readonly #handles = new Map<string, RankedHandle<StoredTask>>();
 
   /** Notes a task's latest record. A task that is deleted or not ready is forgotten. */
   update(id: string, task: StoredTask | undefined): void {
     this.#ranked.remove(this.#handles.get(id));
-    if (task && isReadyTask(task))
+    this.grouped.update(id, task);
+    if (task && isReadyTask(task) && task.group === undefined)
       this.#handles.set(id, this.#ranked.add(task, -(task.priority ?? 0), task.order));
     else this.#handles.delete(id);
   }
 
-  /** Returns the ids of the first tasks. A `RankedSet` cannot be iterated, so they are removed and put back. */
+  /** Returns the ids of the first tasks without a group. */
   first(count: number): string[] {
-    const tasks: StoredTask[] = [];
-    while (tasks.length < count) {
-      const task = this.#ranked.shift();
-      if (!task) break;
-      tasks.push(task);
-    }
-    for (const task of tasks) this.update(task.id, task);
-    return tasks.map(({ id }) => id);
+    const ids: string[] = [];
+    for (const { id } of this.#ranked.ascending()) if (ids.push(id) === count) break;
+    return ids;
   }
 }
 
@@ -123,6 +125,15 @@ export class ClaimAdapter implements ClaimingStore {
     return () => clearTimeout(timer);
   }
 
+  async largestGroups(type: string, count: number): Promise<GroupBacklog[]> {
+    const turns = new GroupTurns();
+    for await (const tasks of readAllTasks(this.#store, type, 'queued'))
+      for (const task of tasks) turns.update(task.id, task);
+    if (turns.isEmpty) return [];
+    const { reader } = await readLimits(this.#store, type, true);
+    return turns.largest(count, (group) => reader.running(type, group));
+  }
+
   read(ids: readonly string[], values?: 'input' | 'all'): Promise<(TaskValues | undefined)[]> {
     return this.#store.read(ids, values);
   }
@@ -184,39 +195,44 @@ export class ClaimAdapter implements ClaimingStore {
     const { type } = wanted;
     const { revision } = accompanying;
     this.#wakeups.clear(type);
-    const candidates = await this.#candidates(wanted, rules.candidatesFor(wanted), now);
-    if (candidates.length === 0) return { type, tasks: [], stop: 'empty' };
-    // The rate window serves as a lock on the count of running tasks. It is read before the count, and every claim of a
-    // limited type writes it. So this claim conflicts if another claim has started tasks since the count.
-    const addresses = limitAddresses(type);
-    const entries = await this.#store.readEntries(addresses);
-    const running = entries[0] ? ((await this.#store.counts()).get(type)?.running ?? 0) : 0;
-    const { tasks, window, ...rest } = rules.select(
-      wanted,
-      candidates.map(({ task }) => task),
-      { entries: entries.map((entry) => entry?.value), running },
-    );
+    const listed = await this.#candidates(wanted, rules.candidatesFor(wanted), now);
+    const known = this.#known.get(type)!;
+    if (listed.length === 0 && known.grouped.isEmpty) return { type, tasks: [], stop: 'empty' };
+    const { reader, conditions } = await readLimits(this.#store, type, !known.grouped.isEmpty);
+    // Any process may have lifted a group's limit, so no group stays parked from one claim to the next.
+    known.grouped.unpark();
+    const records = listed.map(({ task }) => task);
+    const selection = rules.select(wanted, records, known.grouped, reader);
+    const { tasks, writes: entries, typesToWake, takeTurns, ...rest } = selection;
+    const chosen = takeTurns && tasks.length > 0 ? await this.#readChosen(known, tasks) : listed;
     const writes = tasks.map((before) => ({
       id: before.id,
       before,
       after: { ...rules.begin(before), revision },
     }));
-    const checks = addresses.map((address, index) => ({
-      ...(window?.key === address.key ? window : { ...address, checkOnly: true }),
-      expect: entries[index]?.revision ?? null,
-    }));
-    const conditions = [...accompanying.entries.filter(({ checkOnly }) => checkOnly), ...checks];
-    if (writes.length > 0 && !(await this.#store.commit({ revision, tasks: writes, entries: conditions }))) {
+    const checks = [...accompanying.entries.filter(({ checkOnly }) => checkOnly), ...conditions];
+    const commit = { revision, tasks: writes, entries: [...checks, ...entries] };
+    if (!chosen || (writes.length + entries.length > 0 && !(await this.#store.commit(commit)))) {
       this.#wakeups.wake(type);
       return { type, tasks: [], stop: 'more' };
     }
-    for (const { id } of writes) this.#known.get(type)!.update(id, undefined);
+    takeTurns?.();
+    for (const { id } of writes) known.update(id, undefined);
     if (rest.stop === 'more') this.#wakeups.wake(type);
-    const claimed = writes.map(({ after }, index) => ({
-      task: after,
-      inputJson: candidates[index]!.inputJson,
-    }));
+    for (const other of typesToWake) this.#wakeups.wake(other);
+    const claimed = writes.map(({ after }, index) => ({ task: after, inputJson: chosen[index]!.inputJson }));
     return { type, tasks: claimed, ...rest };
+  }
+
+  /** Reads the tasks that were chosen from known records. Resolves with undefined if any of them has changed since. */
+  async #readChosen(known: KnownReadyTasks, tasks: readonly StoredTask[]): Promise<TaskValues[] | undefined> {
+    const ids = tasks.map(({ id }) => id);
+    const found = await this.#store.read(ids, 'input');
+    const changed = tasks.flatMap(({ revision }, index) =>
+      found[index]?.task.revision === revision ? [] : index,
+    );
+    for (const index of changed) known.update(ids[index]!, found[index]?.task);
+    return changed.length === 0 ? (found as TaskValues[]) : undefined;
   }
 
   /** Reads the first ready tasks from the store. A known task that turns out not to be ready is forgotten. */
@@ -229,8 +245,10 @@ export class ClaimAdapter implements ClaimingStore {
       const ready = found.filter((values, index): values is TaskValues => {
         const isStillReady =
           values?.task.type === type && isReadyTask(values.task) && !hasExpired(values.task, now);
-        if (!isStillReady) known.update(ids[index]!, undefined);
-        return isStillReady;
+        // The id may now belong to a new task that has a group.
+        const isListed = isStillReady && (only !== undefined || values.task.group === undefined);
+        if (!isListed) known.update(ids[index]!, isStillReady ? values.task : undefined);
+        return isListed;
       });
       if (ready.length === ids.length || only !== undefined) return ready;
     }
@@ -238,12 +256,10 @@ export class ClaimAdapter implements ClaimingStore {
 
   async #listQueued(type: string, known: KnownReadyTasks): Promise<void> {
     const start = performance.now();
-    let page: Position[] = [];
-    do {
-      page = await this.#store.list({ type, state: 'queued', after: page.at(-1), limit: LIST_PAGE_SIZE });
-      const found = page.length > 0 ? await this.#store.read(page.map(({ id }) => id)) : [];
-      for (const values of found) if (values) known.update(values.task.id, values.task);
-    } while (page.length === LIST_PAGE_SIZE);
+    const queued: StoredTask[] = [];
+    for await (const tasks of readAllTasks(this.#store, type, 'queued')) queued.push(...tasks);
+    // The oldest go first, so that new groups join the line in the order of their pushes.
+    for (const task of queued.reverse()) known.update(task.id, task);
     // A long backlog is listed less often, so that listing takes a tenth of the time at most.
     known.staleAt = start + Math.max(POLL_MS, 10 * (performance.now() - start));
   }

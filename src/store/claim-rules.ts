@@ -2,32 +2,24 @@
 // `ClaimAdapter`. The rules only decide; the store reads and writes. `redis-claim-script.ts` has the same rules in Lua,
 // so a change here must be made there too.
 
+import { ClaimLimits, type LimitEffects, type LimitReader } from './claim-limits.js';
 import type { ClaimRequest, ClaimStop, TypeClaim, TypeRequest } from './claims.js';
+import { GroupTurns, type TurnPlan } from './group-turns.js';
 import { beginHistory } from './history.js';
-import type { EntryAddress, EntryWrite, StoredTask } from './store.js';
+import type { StoredTask } from './store.js';
 import { copyOf } from './task-copy.js';
-import { limitAddress, type FleetLimits, type RateWindow } from './type-limits.js';
-
-/** The part of a type's state that decides how many of its tasks may start. */
-export interface TypeLimitState {
-  /** The values of the type's entries, in the order of `limitAddresses`. */
-  readonly entries: readonly (string | undefined)[];
-  /** The number of the type's tasks that are running. */
-  readonly running: number;
-}
+import { UNGROUPED } from './type-limits.js';
 
 /** The tasks that a claim has chosen from one type, before anything is written. */
-export interface ClaimSelection extends Omit<TypeClaim, 'type' | 'tasks'> {
+export interface ClaimSelection extends Omit<TypeClaim, 'type' | 'tasks'>, LimitEffects {
   /** The records to claim, as they are before the claim. */
   readonly tasks: StoredTask[];
-  /** The write that counts these tasks in the type's rate window. It is present if a type with limits starts tasks. */
-  readonly window?: EntryWrite;
+  /** Moves the turns of the groups on. The store calls it if it makes the claim, before it updates the `GroupTurns`. */
+  readonly takeTurns?: () => void;
 }
 
-/** Returns the addresses of the entries that a claim of the type must read. */
-export function limitAddresses(type: string): EntryAddress[] {
-  return [limitAddress('limits', type), limitAddress('pause', type), limitAddress('window', type)];
-}
+/** The front of a list of candidates. `stop` is `limited` only if the limits of the whole type have cut it. */
+type TakenTasks = Pick<ClaimSelection, 'tasks' | 'stop' | 'ids'>;
 
 /** Chooses the tasks for one claim request. It keeps count of what the request may still take over all its types. */
 export class ClaimRules {
@@ -41,36 +33,47 @@ export class ClaimRules {
     this.#inputLengthLeft = request.maxInputLength;
   }
 
-  /** Returns how many ready tasks `select` must see. That is one more than it can take, to tell if any is left. */
+  /** Returns how many ready tasks without a group `select` must see. That is one more than it can take, to tell if any is left. */
   candidatesFor({ max }: TypeRequest): number {
     return Math.min(max, this.#tasksLeft) + 1;
   }
 
-  /** Chooses among `candidates`, which must be the type's first ready tasks in the order in which they are claimed. */
+  /**
+   * Chooses a type's tasks. `listed` must be its first ready tasks that have no group, in the order in which they are
+   * claimed, or else the task that `wanted.only` names. `grouped` holds the ready tasks that have a group.
+   */
   select(
     wanted: TypeRequest,
-    candidates: readonly StoredTask[],
-    { entries, running }: TypeLimitState,
+    listed: readonly StoredTask[],
+    grouped: GroupTurns | undefined,
+    reader: LimitReader,
   ): ClaimSelection {
-    const [limitsJson, paused, windowJson] = entries;
-    if (candidates.length === 0) return { tasks: [], stop: 'empty' };
-    if (paused !== undefined) return { tasks: [], stop: 'paused' };
-    if (limitsJson === undefined) return this.#take(wanted, candidates, Infinity, Infinity);
-
-    const { concurrency = Infinity, rateLimit, ceded } = JSON.parse(limitsJson) as FleetLimits;
-    if (ceded) return { tasks: [], stop: 'ceded' };
     const { now } = this.#request;
-    const { max = Infinity, perMs = 0 } = rateLimit ?? {};
-    let window = windowJson === undefined ? undefined : (JSON.parse(windowJson) as RateWindow);
-    if (!window || now >= window.startedAt + perMs) window = { startedAt: now, claimedAt: now, used: 0 };
-    const selection = this.#take(wanted, candidates, concurrency - running, max - window.used);
-    const used = window.used + selection.tasks.filter(({ suspension }) => !suspension).length;
-    const value = JSON.stringify({ ...window, used } satisfies RateWindow);
+    const limits = new ClaimLimits(wanted.type, reader, now);
+    const hasGrouped = wanted.only === undefined && grouped?.isEmpty === false;
+    const refusal = limits.isPaused ? 'paused' : limits.fleet?.ceded && 'ceded';
+    const stop = listed.length === 0 && !hasGrouped ? 'empty' : refusal;
+    if (stop) return { tasks: [], stop, ...limits.effectsOf([], false) };
+    if (!hasGrouped && !limits.limitsUngrouped && listed[0]!.group === undefined) {
+      const taken = this.#take(wanted, listed, limits, true);
+      return { ...taken, ...limits.effectsOf(taken.tasks, taken.stop === 'limited') };
+    }
+
+    // Without other groups there are no turns to remember, but the group's own limits still apply.
+    const turns = hasGrouped ? grouped : new GroupTurns();
+    for (const task of listed) turns.update(task.id, task);
+    const ungrouped = listed.filter(({ group }) => group === undefined);
+    const plan: TurnPlan = turns.plan(this.candidatesFor(wanted), ungrouped, limits.ofGroup, now);
+    const taken = this.#take(wanted, plan.candidates, limits, !plan.isCutShort);
+    const takeTurns = (): void => {
+      for (const task of taken.tasks) turns.noteTaken(task, limits.ofGroup(task.group ?? UNGROUPED).weight);
+    };
+    const selection = { ...taken, ...limits.effectsOf(taken.tasks, taken.stop === 'limited'), takeTurns };
+    if (taken.stop !== 'empty' || !plan.hasBlockedGroups) return selection;
     return {
       ...selection,
-      retryInMs: selection.stop === 'limited' && used >= max ? window.startedAt + perMs - now : undefined,
-      window:
-        used > window.used ? { ...limitAddress('window', wanted.type), value, untimed: true } : undefined,
+      stop: 'limited',
+      retryInMs: plan.retryAt === Infinity ? undefined : plan.retryAt - now,
     };
   }
 
@@ -92,15 +95,16 @@ export class ClaimRules {
   }
 
   /**
-   * Takes candidates from the front until something stops the claim. The type's concurrency lets `allowed` more tasks
-   * run, and its rate limit lets `startsLeft` of them start.
+   * Takes candidates from the front until something stops the claim. `mayWait` says whether candidates that do not fill
+   * a batch are left to wait for more. They are not if a group's limit would let no more join them.
    */
   #take(
     wanted: TypeRequest,
     candidates: readonly StoredTask[],
-    allowed: number,
-    startsLeft: number,
-  ): ClaimSelection {
+    { room, starts }: ClaimLimits,
+    mayWait: boolean,
+  ): TakenTasks {
+    let startsLeft = starts;
     const { multipleOf = 1, only } = wanted;
     const max = Math.min(wanted.max, this.#tasksLeft);
     const isPacked = ({ pack }: StoredTask): boolean => pack !== undefined;
@@ -110,7 +114,7 @@ export class ClaimRules {
     let count = 0;
     for (const task of candidates) {
       if (isPacked(task)) stop = 'packed';
-      else if (count >= allowed || (startsLeft <= 0 && !task.suspension)) stop = 'limited';
+      else if (count >= room || (startsLeft <= 0 && !task.suspension)) stop = 'limited';
       else if (count >= max || (this.#inputLengthLeft <= 0 && count % multipleOf === 0)) stop = 'more';
       // A suspect is reported only when it is first. Behind other tasks, it is left for the next claim to report.
       else if (isSuspect(task)) stop = count > 0 ? 'more' : 'suspect';
@@ -123,15 +127,11 @@ export class ClaimRules {
       stop === 'packed' || stop === 'suspect'
         ? candidates.filter(stop === 'packed' ? isPacked : isSuspect).map(({ id }) => id)
         : undefined;
-    if ((stop === 'empty' || stop === 'packed') && count % multipleOf !== 0) {
+    if (((stop === 'empty' && mayWait) || stop === 'packed') && count % multipleOf !== 0) {
       count -= count % multipleOf;
       if (stop === 'empty') stop = 'partial';
     }
     this.#tasksLeft -= count;
     return { tasks: candidates.slice(0, count), stop, ids };
   }
-}
-
-export function hasExpired({ expiresAt }: StoredTask, now: number): boolean {
-  return expiresAt !== undefined && expiresAt <= now;
 }

@@ -1,11 +1,11 @@
 // The contract of a claim. A claim chooses the next tasks for a worker and begins their attempts, in one atomic step.
 // It is the only rule of a task's life that a store implements itself. `claim-rules.ts` implements it in TypeScript,
-// and `redis-claim-script.ts` in Lua.
+// and `redis-claim-script.ts` in Lua, each with one more file for limits and one for groups.
 //
 // 1. A task is ready if it is `queued`, is first in its key's line, is not a run of a flow and has not expired.
 // 2. Ready tasks are taken by priority, the highest first, and then by `order`. A store may ignore the priority of a
 //    task that is still in a pack, which is the broker job in which release 0.1.0 sends tasks to its workers.
-// 3. Nothing is claimed from a paused type, or beyond the type's limits (see `type-limits.ts`). The concurrency limit
+// 3. Nothing is claimed from a paused or held type, or beyond the type's limits (see `type-limits.ts`). The concurrency limit
 //    counts the type's `running` records, and the rate limit counts the tasks that claims have started.
 // 4. A claimed task is `running`, has one more attempt and one more item in its history, and names the claim's token.
 //    The attempt starts at the request's `now`, or at the task's `readyAt` if that is later. The store reports this
@@ -13,6 +13,12 @@
 // 5. A task with a `suspension` is resumed, and does not start. It keeps its attempts, the last item of its history
 //    gets the new worker's name, and the rate limit neither counts it nor stops at it. It keeps its place by rule 2,
 //    so it still waits behind a task that the rate limit has stopped.
+// 6. Within a priority, the groups take turns, and `order` counts only inside a group. In its turn a group starts as
+//    many tasks as its weight. A group that gets work, or is free again after a limit, goes to the back of the line.
+//    The tasks without a group are one group.
+// 7. A group that is paused, held or at its own limits is passed over, and holds back no other.
+// 8. A named limit counts the tasks of all its types. A type that it has stopped joins a line, and the limit's next
+//    room is left to the type that has waited longest.
 
 import type { MillraceError } from '../model/errors.js';
 import type { Commit, TaskStore, StoredTask, TaskValues } from './store.js';
@@ -20,7 +26,7 @@ import type { Commit, TaskStore, StoredTask, TaskValues } from './store.js';
 /** The most tasks in one claim. A claim of this size keeps a store busy for a few milliseconds at most. */
 export const MAX_CLAIMED_TASKS = 1000;
 /**
- * Roughly the most types that a worker names in one claim. On Redis each type adds four keys to the command, and some
+ * Roughly the most types that a worker names in one claim. On Redis each type adds 5 to 9 keys to the command, and some
  * servers allow only 3,999 arguments.
  */
 export const MAX_CLAIMED_TYPES = 200;
@@ -66,7 +72,7 @@ export interface ClaimRequest {
  * - `empty`: no more tasks are ready.
  * - `partial`: some tasks are ready, but too few for a batch.
  * - `paused`: the type is paused.
- * - `limited`: the type has reached its concurrency limit or its rate limit.
+ * - `limited`: a limit or a hold keeps the ready tasks from starting, or their groups are paused.
  * - `ceded`: the type is left to workers of release 0.1.0 (see `FleetLimits.ceded`).
  * - `suspect`: the next task is a suspect (see `ClaimRequest.suspectAfter`).
  * - `packed`: the next task is in a pack of release 0.1.0, and must be taken out of the pack first.
@@ -83,8 +89,10 @@ export interface TypeClaim {
   readonly stop: ClaimStop;
   /** If `stop` is `suspect` or `packed`, the ids of the next task and of some later tasks of the same kind. */
   readonly ids?: readonly string[];
-  /** If the rate limit stopped the claim, the time until the limit allows more tasks. */
+  /** If `stop` is `limited`, the time after which another claim is worth making, even without a wake-up. */
   readonly retryInMs?: number;
+  /** The earliest due time of the entries that the claim has written. A store may leave it to `nextDueAt`. */
+  readonly entriesDueAt?: number;
   /** If `stop` is `damaged`, the store's error message. */
   readonly damage?: string;
 }
@@ -99,6 +107,15 @@ export interface ClaimResult {
    * finding it costs no extra call.
    */
   readonly nextDueAt?: number;
+}
+
+/** The ready tasks of one group. */
+export interface GroupBacklog {
+  readonly group: string;
+  readonly queued: number;
+  readonly running: number;
+  /** The first task of each priority. A store may leave out some of the lower priorities if there are many. */
+  readonly firstIds: readonly string[];
 }
 
 /** `hasPacks` is true if the cause of the wake-up is a pack that a process of release 0.1.0 has sent to the broker. */
@@ -123,6 +140,11 @@ export interface ClaimingStore extends TaskStore {
    */
   onceDueSoon(listener: () => void): () => void;
   /**
+   * Returns up to `count` of the type's groups that have the most ready tasks. Among more than 1,000 groups, a store may
+   * miss one that has less than a thousandth of the tasks.
+   */
+  largestGroups(type: string, count: number): Promise<GroupBacklog[]>;
+  /**
    * Says whether the store has room for pushes of about this size. A store may refuse pushes before it is full, to
    * keep room for finishing the tasks that it holds.
    */
@@ -135,4 +157,13 @@ export const DUE_SOON_MS = 5000;
 /** Returns whether a claim could take the task. The caller must still rule out that it has expired or is in a pack. */
 export function isReadyTask({ state, ahead, run }: StoredTask): boolean {
   return state === 'queued' && ahead === undefined && run === undefined;
+}
+
+export function hasExpired({ expiresAt }: StoredTask, now: number): boolean {
+  return expiresAt !== undefined && expiresAt <= now;
+}
+
+/** Returns whether the task counts against the limits on concurrency. A run holds no worker, so it does not. */
+export function isRunningTask(task: StoredTask | undefined): task is StoredTask {
+  return task?.state === 'running' && task.run === undefined;
 }

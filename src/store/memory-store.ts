@@ -4,16 +4,20 @@ import type { JsonText } from '../model/json.js';
 import { countsOf, isFinal, TASK_STATES, type StateCounts, type TaskState } from '../model/record.js';
 import { getOrCreate } from '../util/collections.js';
 import { LinkedList, type LinkedListItem } from '../util/linked-list.js';
-import { ClaimRules, hasExpired, limitAddresses } from './claim-rules.js';
+import type { LimitReader } from './claim-limits.js';
+import { ClaimRules } from './claim-rules.js';
 import {
+  hasExpired,
   isReadyTask,
   type ClaimingStore,
   type ClaimRequest,
   type ClaimResult,
+  type GroupBacklog,
   type ReadyListener,
   type TypeClaim,
   type TypeRequest,
 } from './claims.js';
+import { MemoryGroups } from './memory-groups.js';
 import { MemoryNotices } from './memory-notices.js';
 import { pageOf } from './positions.js';
 import { RankedSet, type RankedHandle } from './ranked-set.js';
@@ -32,7 +36,7 @@ import type {
   TaskValues,
   TaskWrite,
 } from './store.js';
-import { limitAddress, typeLimitedBy } from './type-limits.js';
+import { limitAddress, parseEntry, peersOf, typeLimitedBy, UNGROUPED } from './type-limits.js';
 
 export interface MemoryStoreOptions {
   /** Limits the number of finished records. Beyond `max`, the records that finished first are dropped. */
@@ -84,10 +88,20 @@ export class MemoryStore implements ClaimingStore {
   #firstUnindexed: MemoryTaskRow | undefined;
   /** The due time of the last unindexed task. A task that is due earlier than this must go into `#due` at once. */
   #lastUnindexedDueAt = 0;
-  /** For each type, the tasks that a claim can take, in the order in which a claim takes them. */
+  /** For each type, the tasks without a group that a claim can take, in the order in which a claim takes them. */
   readonly #ready = new Map<string, RankedSet<MemoryTaskRow>>();
+  readonly #groups = new MemoryGroups();
   readonly #wakeups = new LocalWakeups();
   readonly #notices = new MemoryNotices();
+
+  readonly #limitReader: LimitReader = {
+    entry: (address) => this.#entry(address)?.value,
+    running: (type, group) => {
+      const all = this.#counts.get(type)?.[RUNNING_INDEX] ?? 0;
+      if (group === undefined) return all;
+      return group === UNGROUPED ? all - this.#groups.running(type) : this.#groups.running(type, group);
+    },
+  };
 
   constructor(options: MemoryStoreOptions = {}) {
     this.#options = options;
@@ -123,6 +137,10 @@ export class MemoryStore implements ClaimingStore {
   /** Never calls the listener. Only this process uses the store, and it knows the due times that it has written. */
   onceDueSoon(): () => void {
     return ignore;
+  }
+
+  async largestGroups(type: string, count: number): Promise<GroupBacklog[]> {
+    return this.#groups.turnsOf(type)?.largest(count, (group) => this.#groups.running(type, group)) ?? [];
   }
 
   async read(ids: readonly string[], values?: 'input' | 'all'): Promise<(TaskValues | undefined)[]> {
@@ -242,27 +260,25 @@ export class MemoryStore implements ClaimingStore {
       const row = this.#tasks.get(only);
       if (row?.task.type === type && isReadyTask(row.task) && !hasExpired(row.task, now)) rows.push(row);
     }
-    const { tasks, window, ...rest } = rules.select(
-      wanted,
-      rows.map((row) => row.task),
-      {
-        entries: limitAddresses(type).map((address) => this.#entry(address)?.value),
-        running: this.#counts.get(type)?.[RUNNING_INDEX] ?? 0,
-      },
-    );
-    // The candidates that were not chosen go back into the set of ready tasks.
-    for (const row of rows.slice(tasks.length)) this.#setReady(row);
+    const listed = rows.map((row) => row.task);
+    const selection = rules.select(wanted, listed, this.#groups.turnsOf(type), this.#limitReader);
+    const { tasks, writes: entries, typesToWake, takeTurns, ...rest } = selection;
+    takeTurns?.();
+    const chosen = takeTurns ? tasks.map(({ id }) => this.#tasks.get(id)!) : rows;
     const writes = tasks.map((before): TaskWrite => ({ id: before.id, before, after: rules.begin(before) }));
-    writes.forEach((write, index) => this.#writeTask(rows[index], write));
-    if (window) this.#writeEntry(window, revision);
+    writes.forEach((write, index) => this.#writeTask(chosen[index], write));
+    // The candidates that were not chosen go back into the set of ready tasks.
+    for (const row of rows) if (row.task.state === 'queued') this.#setReady(row);
+    for (const write of entries) this.#writeEntry(write, revision);
     this.#notices.publish(writes);
     if (rest.stop === 'more') this.#wakeups.wake(type);
     else if (only === undefined) this.#wakeups.clear(type);
-    const claimed = writes.map(({ after }, index) => ({ task: after!, inputJson: rows[index]!.inputJson }));
+    for (const other of typesToWake) this.#wakeups.wake(other);
+    const claimed = writes.map(({ after }, index) => ({ task: after!, inputJson: chosen[index]!.inputJson }));
     return { type, tasks: claimed, ...rest };
   }
 
-  /** Wakes each type that has a new ready task, new room under its concurrency limit, or a changed limit or pause. */
+  /** Wakes each type that has a new ready task, new room under a concurrency limit, or a changed limit or pause. */
   #wakeTypes(tasks: readonly TaskWrite[], entries: readonly EntryWrite[]): void {
     const ready = new Set<string>();
     const freed = new Set<string>();
@@ -270,10 +286,17 @@ export class MemoryStore implements ClaimingStore {
       if (after && isReadyTask(after)) ready.add(after.type);
       else if (before?.state === 'running' && after?.state !== 'running') freed.add(before.type);
     }
-    for (const type of freed) if (this.#entry(limitAddress('limits', type))) ready.add(type);
+    for (const type of freed) {
+      const limits = this.#entry(limitAddress('limits', type));
+      if (limits ?? this.#groups.turnsOf(type)) ready.add(type);
+      for (const peer of peersOf(type, parseEntry(limits?.value)))
+        if (this.#entry(limitAddress('waiting', peer))) ready.add(peer);
+    }
     for (const write of entries) {
       const type = write.checkOnly ? undefined : typeLimitedBy(write);
-      if (type !== undefined) ready.add(type);
+      if (type === undefined) continue;
+      ready.add(type);
+      this.#groups.noteLimitChange(type, write);
     }
     for (const type of ready) this.#wakeups.wake(type);
   }
@@ -283,9 +306,10 @@ export class MemoryStore implements ClaimingStore {
     const { task } = row;
     this.#ready.get(task.type)?.remove(row.ready);
     const rank = task.priority ? -task.priority : 0;
-    row.ready = isReadyTask(task)
-      ? getOrCreate(this.#ready, task.type, newReadySet).add(row, rank, task.order)
-      : undefined;
+    row.ready =
+      isReadyTask(task) && task.group === undefined
+        ? getOrCreate(this.#ready, task.type, newReadySet).add(row, rank, task.order)
+        : undefined;
   }
 
   #forgetType(type: string): void {
@@ -304,6 +328,7 @@ export class MemoryStore implements ClaimingStore {
     if (before?.table !== undefined && before.table !== after?.table) this.#tables.delete(before.table);
     this.#addToCount(before, -1);
     this.#addToCount(after, 1);
+    if ((before?.group ?? after?.group) !== undefined) this.#groups.noteWrite(before, after);
     if (row && row === this.#firstUnindexed) this.#advanceFirstUnindexed();
     if (row && isFinal(row.task.state)) this.#finished.remove(row);
     if (row?.ready) this.#ready.get(row.task.type)?.remove(row.ready);

@@ -11,7 +11,7 @@ export interface RankedHandle<T> extends LinkedListItem<RankedHandle<T>> {
 }
 
 const lowestFirst = <T>(a: RankedHandle<T>, b: RankedHandle<T>): number =>
-  a.rank - b.rank || a.order - b.order;
+  a.rank === b.rank ? a.order - b.order : a.rank - b.rank;
 
 /**
  * A priority queue that sorts items by rank and then by order, the lowest first, and can remove any item.
@@ -24,9 +24,13 @@ export class RankedSet<T> {
   #heap = new TinyQueue<RankedHandle<T>>([], lowestFirst);
   #liveInHeap = 0;
 
+  get size(): number {
+    return this.#list.size + this.#liveInHeap;
+  }
+
   add(item: T, rank: number, order: number): RankedHandle<T> {
     const last = this.#list.newest;
-    const isInHeap = last !== undefined && (rank - last.rank || order - last.order) < 0;
+    const isInHeap = last !== undefined && (rank === last.rank ? order < last.order : rank < last.rank);
     const handle: RankedHandle<T> = { rank, order, isInHeap, item, older: undefined, newer: undefined };
     if (isInHeap) {
       this.#heap.push(handle);
@@ -55,6 +59,24 @@ export class RankedSet<T> {
     const listed = this.#list.oldest;
     const heaped = this.#heap.peek();
     return listed && heaped && lowestFirst(heaped, listed) < 0 ? heaped : (listed ?? heaped);
+  }
+
+  /** Yields the items in order, and does only the work that those which are read need. The set must not change meanwhile. */
+  *ascending(): Generator<T, undefined> {
+    const { data } = this.#heap;
+    // In a heap, the items at 2n + 1 and 2n + 2 come after the item at n.
+    const next = new TinyQueue<number>(data.length > 0 ? [0] : [], (a, b) => lowestFirst(data[a]!, data[b]!));
+    for (let listed = this.#list.oldest; listed || next.length > 0;) {
+      if (listed && (next.length === 0 || lowestFirst(listed, data[next.peek()!]!) <= 0)) {
+        yield listed.item!;
+        listed = listed.newer;
+        continue;
+      }
+      const index = next.pop()!;
+      for (const child of [2 * index + 1, 2 * index + 2]) if (child < data.length) next.push(child);
+      const { item } = data[index]!;
+      if (item !== undefined) yield item;
+    }
   }
 
   /** Removes and returns the first item. */

@@ -2,11 +2,13 @@
 // `claim-rules.ts` does in TypeScript. It edits records as text, so it must change whenever `redis-format.ts` does.
 //
 // The script is put together at the end of this file. Its parts use the locals of `APPLY_COMMIT`, and the fields of
-// the request, which `COMMIT_AND_CLAIM` unpacks into locals.
+// the request, which `COMMIT_AND_CLAIM` unpacks into locals. `redis-limits-script.ts` has the part for limits, and
+// `redis-turns-script.ts` the part for groups.
 
 import { ID_PREFIX_LENGTH } from '../util/ids.js';
 import { APPLY_COMMIT } from './redis-commit-script.js';
 import { ORDER_DIGITS, SET_ASIDE_OFFSET } from './redis-format.js';
+import { PLAN_LIMITED_CLAIM } from './redis-limits-script.js';
 import { REVISION_LENGTH } from './store.js';
 
 /** A claim stops scanning a type once it has skipped this many tasks that are not ready, so that it stays short. */
@@ -22,6 +24,7 @@ const BODY_START = REVISION_LENGTH + ORDER_DIGITS + 1;
  */
 const RECORD_FUNCTIONS = String.raw`
 local match, gsub, format = string.match, string.gsub, string.format
+local HAS_GROUP = { group = true }
 
 -- Takes the body of a queued task apart. Returns false if the task is not queued, which is state 1.
 -- The body is the JSON array [type, state, createdAt, attempts, pack, history, dueAt, finishedAt, keepUntil, others],
@@ -32,6 +35,12 @@ local function parseQueuedBody(body, stateAt)
   local created = match(body, '^1,([^,]+),0%]$', stateAt)
   if created then
     return { body = body, created = created, attempts = 0, history = '', tail = ']', others = EMPTY }
+  end
+  -- Nor does it if the task only has a group. A claim needs to know that, but takes the group's name from elsewhere.
+  local tail
+  created, tail = match(body, '^1,([^,]+),0,null,null,null(,null,null,{"group":"[^"\]*"}%])$', stateAt)
+  if created then
+    return { body = body, created = created, attempts = 0, history = '', tail = tail, others = HAS_GROUP }
   end
   -- Each escape is masked with text of the same length, so that positions stay valid for the body. After that no
   -- string holds a quote, nor half of a surrogate pair, which cjson would refuse.
@@ -103,107 +112,107 @@ end
  */
 const PLAN_FUNCTIONS = String.raw`
 -- Returns Redis's time in milliseconds. Some servers and ACLs refuse TIME in a script; it then returns the request's.
+local knownTime
 local function serverTime()
-  local time = redis.pcall('TIME')
-  return time[1] and time[1] * 1000 + math.floor(time[2] / 1000) or now
-end
-
--- Returns how many more tasks the type's concurrency allows to run. For a type that is paused, or ceded to old workers,
--- it also returns that reason. For a type with a rate limit, it leaves the current window in 'claim.window'.
-local function allowedByLimits(claim)
-  local entries =
-    call('HMGET', limitsTable, 'limits:' .. claim.type, 'pause:' .. claim.type, 'window:' .. claim.type)
-  if entries[2] then return 0, 'paused' end
-  if not entries[1] then return math.huge end
-  -- These entries have no due time, so the value follows the revision and a colon.
-  local function valueOf(entry) return cjson.decode(sub(entry, ${REVISION_LENGTH + 2})) end
-  local limits = valueOf(entries[1])
-  if limits.ceded then return 0, 'ceded' end
-  local allowed = limits.concurrency and limits.concurrency - call('ZCARD', claim.running) or math.huge
-  if not limits.rateLimit then return allowed end
-  local time = serverTime()
-  local window = entries[3] and valueOf(entries[3])
-  if not window or time >= window.startedAt + limits.rateLimit.perMs then
-    window = { startedAt = time, claimedAt = now, used = 0 }
+  if not knownTime then
+    local time = redis.pcall('TIME')
+    knownTime = time[1] and time[1] * 1000 + math.floor(time[2] / 1000) or now
   end
-  window.left, window.endsIn = limits.rateLimit.max - window.used, window.startedAt + limits.rateLimit.perMs - time
-  claim.window = window
-  return allowed
+  return knownTime
 end
 
--- Chooses the tasks to claim, and puts them into 'claim.ids', 'claim.orders' and 'claim.tasks'.
--- Returns the reason why it stopped.
-local function chooseTasks(claim, max, multipleOf, only, allowed)
-  local ids, orders, tasks, count = claim.ids, claim.orders, claim.tasks, 0
-  local startsLeft = claim.window and claim.window.left or math.huge
-  local stop, lastTask, lastBody
-  -- Takes one task, skips it or stops at it. 'priorityMember' is given for a task that was found in the priority set.
-  local function consider(id, record, priorityMember)
-    local body = record and sub(record, ${BODY_START})
-    -- Tasks that were pushed together mostly have the same body, which is then parsed only once.
-    if body ~= lastBody then lastTask, lastBody = body and parseQueuedBody(body, claim.stateAt), body end
-    local task, order = lastTask, record and sub(record, ${REVISION_LENGTH + 1}, ${BODY_START - 1})
-    local others = task and task.others
-    local isReady = task and not (others.ahead or others.run or (others.expiresAt or math.huge) <= now)
-    -- A member with another order is left over from an earlier task that had the same id.
-    if not isReady or (priorityMember and priorityMember ~= order .. id) then
-      if not only then table.insert(claim.skipped, { id = id, member = priorityMember, order = task and order }) end
-      return
+-- Returns the order of a queued record, and its parsed body if the task is ready. For any other record it returns nil.
+local lastBody, lastTask
+local function readRecord(claim, record)
+  local body = record and sub(record, ${BODY_START})
+  -- Tasks that were pushed together mostly have the same body, which is then parsed only once.
+  if body ~= lastBody then lastTask, lastBody = body and parseQueuedBody(body, claim.stateAt), body end
+  if not lastTask then return end
+  local others = lastTask.others
+  local isReady = not (others.ahead or others.run or (others.expiresAt and others.expiresAt <= now))
+  return sub(record, ${REVISION_LENGTH + 1}, ${BODY_START - 1}), isReady and lastTask
+end
+
+-- Calls 'consider' with the ready tasks that have no group, in their order, until it returns a reason to stop. It then
+-- still offers the rest of the page. 'wanted' says how many more it may take. Returns 'more' if it gives up early.
+local function offerQueued(claim, consider, wanted)
+  if claim.only then
+    if not call('ZSCORE', claim.queued, claim.only) then return end
+    local order, task = readRecord(claim, call('HMGET', records, claim.only)[1])
+    if task then consider(claim.only, order, task) end
+    return
+  end
+  local stop, ending
+  local function scan(key, minScore, maxScore)
+    local offset = 0
+    while not (stop or ending) do
+      -- A page holds one task more than the claim can take, to tell if any is left. It grows with each skipped task.
+      local pageSize = math.min(math.max(0, wanted()) + 1 + #claim.skipped, 1001)
+      local members = call('ZRANGEBYSCORE', key, minScore, maxScore, 'LIMIT', offset, pageSize)
+      if #members == 0 then return end
+      local ids = members
+      if key == claim.priorities then
+        ids = {}
+        for i = 1, #members do ids[i] = sub(members[i], ${ORDER_DIGITS + 1}) end
+      end
+      local found = call('HMGET', records, unpack(ids))
+      for i = 1, #ids do
+        local id, member, order, task = ids[i], ids ~= members and members[i], readRecord(claim, found[i])
+        -- A member of the priority set with another order is left over from an earlier task that had the same id.
+        if task and not (member and member ~= order .. id) then stop = consider(id, order, task)
+        else table.insert(claim.skipped, { id = id, member = member, order = order }) end
+      end
+      if #members < pageSize then return end
+      if #claim.skipped >= ${MAX_SKIPPED} then ending = 'more' end
+      offset = offset + pageSize
     end
-    local isSuspect = not only and (others.redeliveries or 0) >= math.max(1, suspectAfter)
+  end
+  -- A score in the priority set is the negated priority. So this takes the positive priorities, then the tasks
+  -- without a priority, and then the negative priorities.
+  if claim.hasPriorities then scan(claim.priorities, '-inf', '(0') end
+  scan(claim.queued, '-inf', '(${SET_ASIDE_OFFSET}')
+  if claim.hasPriorities then scan(claim.priorities, '(0', '+inf') end
+  return ending
+end
+
+-- Chooses among the tasks that 'offer' gives, and puts them into 'claim.ids', 'claim.orders' and 'claim.tasks'. The
+-- limits let 'room' more tasks run, and 'starts' more start. Returns the reason why it stopped, and whether those did.
+local function chooseTasks(claim, max, multipleOf, room, starts, offer)
+  local ids, orders, tasks, count, stop = claim.ids, claim.orders, claim.tasks, 0, nil
+  local function consider(id, order, task)
+    local others = task.others
+    local isSuspect = others.redeliveries and others.redeliveries >= math.max(1, suspectAfter) and not claim.only
     if not stop then
       if task.packed then stop = 'packed'
-      elseif count >= allowed or (startsLeft <= 0 and not task.startedAfter) then stop = 'limited'
+      elseif count >= room or (starts <= 0 and not task.startedAfter) then stop = 'limited'
       elseif count >= max or (inputLengthLeft <= 0 and count % multipleOf == 0) then stop = 'more'
       elseif isSuspect then stop = count > 0 and 'more' or 'suspect'
       else
         count, inputLengthLeft = count + 1, inputLengthLeft - (others.inputLength or 0)
         ids[count], orders[count], tasks[count] = id, order, task
-        if not task.startedAfter then startsLeft = startsLeft - 1 end
+        if not task.startedAfter then starts = starts - 1 end
+        return
       end
     end
     -- After a stop at a packed task or a suspect, the reply names all tasks of that kind in the rest of the page.
     if (stop == 'packed' and task.packed) or (stop == 'suspect' and isSuspect) then table.insert(claim.detail, id) end
+    return stop
   end
-  -- Considers the tasks in a range of scores of a sorted set, one page at a time, until the claim stops.
-  local function scan(key, minScore, maxScore)
-    local offset = 0
-    while not stop do
-      -- A page holds one task more than the claim can take, to tell if any is left. It grows with each skipped task.
-      -- Suspended tasks need no start, so a page also grows with the tasks that have been taken.
-      local wanted = math.min(max - count, allowed - count, math.max(startsLeft, count))
-      local pageSize = math.min(math.max(0, wanted) + 1 + #claim.skipped, 1001)
-      local members = call('ZRANGEBYSCORE', key, minScore, maxScore, 'LIMIT', offset, pageSize)
-      if #members == 0 then return end
-      local pageIds = members
-      if key == claim.priorities then
-        pageIds = {}
-        for i = 1, #members do pageIds[i] = sub(members[i], ${ORDER_DIGITS + 1}) end
-      end
-      local found = call('HMGET', records, unpack(pageIds))
-      for i = 1, #pageIds do consider(pageIds[i], found[i], pageIds ~= members and members[i]) end
-      if #members < pageSize then return end
-      if #claim.skipped >= ${MAX_SKIPPED} then stop = stop or 'more' end
-      offset = offset + pageSize
-    end
-  end
-
-  if only then
-    if call('ZSCORE', claim.queued, only) then consider(only, call('HMGET', records, only)[1]) end
-  else
-    -- A score in the priority set is the negated priority. So this takes the positive priorities, then the tasks
-    -- without a priority, and then the negative priorities.
-    if claim.hasPriorities then scan(claim.priorities, '-inf', '(0') end
-    scan(claim.queued, '-inf', '(${SET_ASIDE_OFFSET}')
-    if claim.hasPriorities then scan(claim.priorities, '(0', '+inf') end
-  end
-  -- If the ready tasks have run out, those that do not fill a batch stay queued.
-  if (not stop or stop == 'packed') and count % multipleOf ~= 0 then
+  -- Suspended tasks need no start, so more are wanted with each task that has been taken.
+  local ending, isCutShort =
+    offer(claim, consider, function() return math.min(max - count, room - count, math.max(starts, count)) end)
+  local isAtLimit = stop == 'limited'
+  stop = stop or ending
+  -- If the ready tasks have run out, those that do not fill a batch stay queued. They do not if a group's limit would
+  -- let no more join them.
+  if (not (stop or isCutShort) or stop == 'packed') and count % multipleOf ~= 0 then
     for i = count - count % multipleOf + 1, count do ids[i] = nil end
     stop = stop or 'partial'
   end
-  return stop or 'empty'
+  return stop or 'empty', isAtLimit
 end
+
+local function planLimitedClaim(claim, max, multipleOf, entries, moreKeys)${PLAN_LIMITED_CLAIM}end
 
 -- Builds the new records of the chosen tasks, their notices and the reply, and reads their inputs.
 -- Notices and the reply hold the records in groups (see RecordGroup in redis-format.ts).
@@ -253,30 +262,30 @@ end
 
 -- Returns the claim of one type, with everything that 'writeClaim' and the reply need.
 local function planClaim(typeRequest)
-  local name, max, multipleOf, only, nameLength = unpack(typeRequest)
+  local name, max, multipleOf, only, nameLength, queued, priorities, running, marker, grouped, moreKeys =
+    unpack(typeRequest)
+  queued, priorities, grouped = KEYS[queued], KEYS[priorities], KEYS[grouped]
+  -- EXISTS counts a key as often as it is named, so one call tells which of the three keys exist.
+  local existing = call('EXISTS', queued, priorities, priorities, grouped, grouped, grouped, grouped)
   local claim = {
     type = name, stateAt = nameLength + 3, only = only, stop = 'empty',
-    queued = KEYS[typeRequest[6]], priorities = KEYS[typeRequest[7]],
-    running = KEYS[typeRequest[8]], marker = KEYS[typeRequest[9]],
+    queued = queued, priorities = priorities, running = KEYS[running], marker = KEYS[marker],
+    hasTasks = existing > 0, hasPriorities = existing % 4 >= 2, hasGroups = existing >= 4,
     ids = {}, orders = {}, tasks = {}, skipped = {}, detail = {},
     -- These are set later. Naming them here saves growing the table.
-    hasPriorities = false, recordArgs = false, indexArgs = false, notices = false, window = false,
+    recordArgs = false, indexArgs = false, notices = false,
   }
-  -- EXISTS counts a key twice if it is named twice, so one call tells which of the two keys exist.
-  local existing = call('EXISTS', claim.queued, claim.priorities, claim.priorities)
-  if existing == 0 then return claim end
-  claim.hasPriorities = existing >= 2
+  -- A type with a named limit may have a place in line to give up, even if it has no tasks.
+  if existing == 0 and not moreKeys then return claim end
   -- The time is advanced once. A request that was slow to arrive could otherwise start an attempt before its push.
   if isStoreTime then now, isStoreTime = math.max(now, serverTime()), false end
-  local allowed, refusal = allowedByLimits(claim)
-  claim.stop = refusal or chooseTasks(claim, math.min(max, tasksLeft), multipleOf, only, allowed)
+  max = math.min(max, tasksLeft)
+  local entries = call('HMGET', limitsTable, 'limits:' .. name, 'pause:' .. name, 'window:' .. name, 'hold:' .. name)
+  if entries[1] or entries[4] or claim.hasGroups then planLimitedClaim(claim, max, multipleOf, entries, moreKeys)
+  elseif entries[2] and claim.hasTasks then claim.stop = 'paused'
+  else claim.stop = chooseTasks(claim, max, multipleOf, math.huge, math.huge, offerQueued) end
   if #claim.ids > 0 then prepareWrites(claim) end
   tasksLeft = tasksLeft - #claim.ids
-  local window = claim.window
-  if not window then return claim end
-  window.starts = 0
-  for i = 1, #claim.ids do window.starts = window.starts + (claim.tasks[i].startedAfter and 0 or 1) end
-  if claim.stop == 'limited' and window.starts >= window.left then claim.detail = { window.endsIn } end
   return claim
 end
 `;
@@ -284,7 +293,7 @@ end
 /** The function that writes the claim of one type, as `planClaim` has prepared it. */
 const WRITE_FUNCTION = String.raw`
 local function writeClaim(claim)
-  local ids, window = claim.ids, claim.window
+  local ids = claim.ids
   -- Skipped tasks are moved out of the way of later claims. A task that is still queued keeps its place in the
   -- queued index, for lists and counts, but with a score that claims do not scan.
   for _, skipped in ipairs(claim.skipped) do
@@ -295,6 +304,7 @@ local function writeClaim(claim)
   end
   -- A claim that leaves ready tasks wakes the next worker. A claim of one named task says nothing about the others.
   if claim.stop == 'more' then setMarker(claim.marker) elseif not claim.only then call('DEL', claim.marker) end
+  if claim.finish then claim.finish() end
   if #ids == 0 then return end
   call('HSET', records, unpack(claim.recordArgs))
   call('ZREM', claim.queued, unpack(ids))
@@ -305,11 +315,6 @@ local function writeClaim(claim)
     if task.others.priority then call('ZREM', claim.priorities, orders[i] .. ids[i]) end
     if dueAt then call('ZADD', dueSet, dueAt, orders[i] .. ids[i])
     elseif task.hasDueAt then call('ZREM', dueSet, orders[i] .. ids[i]) end
-  end
-  if window and window.starts > 0 then
-    local used = window.used + window.starts
-    local value = format('{"startedAt":%.0f,"claimedAt":%.0f,"used":%.0f}', window.startedAt, window.claimedAt, used)
-    call('HSET', limitsTable, 'window:' .. claim.type, claimRevision .. ':' .. value)
   end
   for prefix, notice in pairs(claim.notices) do publish(channelPrefix .. prefix, notice) end
 end
@@ -322,10 +327,11 @@ end
  * 1. [token, revision, the worker's name as JSON, now, dueAt or false, the channels' name up to the id's prefix]
  * 2. [suspectAfter, max, maxInputLength, the inputs, the table of limits, the due set, isStoreTime]
  * 3. For each type: [name, max, multipleOf, only or false, the length in bytes of the name as JSON, the queued index,
- *    the priority set, the running index, the marker]
+ *    the priority set, the running index, the marker, the ready set of groups, and perhaps the `moreKeys` of
+ *    `PLAN_LIMITED_CLAIM`]
  *
  * The reply is `CONFLICT`, `APPLIED_BEFORE` or an array. The array starts with the earliest due time if `max` is 0,
- * and otherwise with ''. One `TypeClaimReply` follows for each type (see `redis-store.ts`).
+ * and otherwise with ''. One `TypeClaimReply` follows for each type (see `redis-claim-call.ts`).
  */
 export const COMMIT_AND_CLAIM = `${APPLY_COMMIT}
 local token, claimRevision, workerJson, now, dueAt, channelPrefix = unpack(claimRequest[1])

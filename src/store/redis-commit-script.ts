@@ -3,6 +3,7 @@
 
 import { MAX_NAME_BYTES } from '../model/limits.js';
 import { ORDER_DIGITS } from './redis-format.js';
+import { APPLY_GROUP_WRITES } from './redis-groups-script.js';
 import { REVISION_LENGTH } from './store.js';
 import { FOR_WORKERS } from './topics.js';
 
@@ -81,19 +82,20 @@ end
  *   channels        the channel of each notice
  *   markers         the markers to set
  *   limitedMarkers  a list of [the table of limits, a type's field in it, the type's marker]. The marker is set only
- *                   if the type has limits.
+ *                   if the field exists.
  *   rareWrites      false, or these three lists:
  *     largeFields     [hash, field] for each large value, which follows as an argument of its own
  *     touched         [id, channel or ''] for each record that changes only in its revision
  *     shrunkTypes     [the set of types, a type, its indexes] for each type that has lost a record. The type is
  *                     removed from the set if all its indexes are gone.
+ *   groupWrites     false, or the changes to the turns of groups (see `APPLY_GROUP_WRITES`)
  *   claimRequest    false, or the claim (see `COMMIT_AND_CLAIM`)
  * ARGV[2…] a notice for each channel, those of the successes first, and then the large values
  * Reply    `CONFLICT` or `APPLIED_BEFORE`. If it applies the commit, it goes on to the code that is appended to it.
  */
 export const APPLY_COMMIT = `${SCRIPT_PRELUDE}
 local revision, serial, grows, revisionChecks, typeChecks, successes, commands, channels, markers, limitedMarkers,
-  rareWrites, claimRequest = unpack(cjson.decode(ARGV[1]))
+  rareWrites, groupWrites, claimRequest = unpack(cjson.decode(ARGV[1]))
 local records, hasRightType = KEYS[3], {}
 
 -- Raises an error if the key exists with another Redis type, on which a later write would fail.
@@ -182,6 +184,7 @@ if rareWrites then
     if call('EXISTS', unpack(indexes)) == 0 then redis.pcall('SREM', KEYS[shrunk[1]], shrunk[2]) end
   end
 end
+if groupWrites then ${APPLY_GROUP_WRITES}end
 
 -- The last step publishes the notices and wakes the workers.
 for i = 1, #channels do publish(channels[i], ARGV[1 + i]) end

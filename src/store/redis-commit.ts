@@ -6,6 +6,7 @@ import type { RedisKeys } from '../redis/keys.js';
 import { getOrCreate } from '../util/collections.js';
 import { DUE_SOON_MS, isReadyTask, type ClaimRequest } from './claims.js';
 import { METADATA_STUB, OVERFLOW_STUB } from './overflow-stubs.js';
+import { planClaim } from './redis-claim-call.js';
 import {
   addToNotice,
   BodyEncoder,
@@ -16,7 +17,8 @@ import {
   SET_ASIDE_OFFSET,
   type RecordGroup,
 } from './redis-format.js';
-import { planKeyWrites, type KeyWrites } from './redis-key-writes.js';
+import { GroupWrites } from './redis-groups.js';
+import { planKeyWrites, type DeclareKey, type KeyWrites } from './redis-key-writes.js';
 import {
   alarmOverflowFieldOf,
   overflowFieldOf,
@@ -30,7 +32,7 @@ import { REVISION_LENGTH, type Commit, type EntryWrite, type StoredTask, type Ta
 import { TABLES } from './tables.js';
 import { copyWith } from './task-copy.js';
 import { FOR_WORKERS, concernsWorkers, changeTopic, topicOf } from './topics.js';
-import { limitAddress, typeLimitedBy } from './type-limits.js';
+import { groupAt, limitAddress, typeLimitedBy } from './type-limits.js';
 
 /**
  * A value that is longer than this is sent as an argument of its own, so that it needs no JSON escaping. It is also
@@ -65,6 +67,7 @@ class CommitPlan {
   readonly #freedTypes = new Set<string>();
   /** The types that lose a record, and may have none left. */
   readonly #shrunkTypes = new Set<string>();
+  #groupWrites: GroupWrites | undefined;
   #earliestDue = Infinity;
   /** The last due time as text. Consecutive writes mostly have the same one, and long numbers are slow to print. */
   #lastDue = { at: NaN, text: '' };
@@ -82,6 +85,7 @@ class CommitPlan {
   planTask(given: TaskWrite): void {
     const write = given.after?.metadata ? this.#overflowMetadata(given, given.after) : given;
     const { id, before, after, inputJson, outputJson } = write;
+    if ((before?.group ?? after?.group) !== undefined) this.#groups().planTask(before, after);
     if (
       SuccessBatch.isPlainSuccess(write) &&
       isSmall(outputJson!) &&
@@ -144,28 +148,16 @@ class CommitPlan {
     else if (!write.untimed) this.#declare(this.#keys.due, 'zset').removed.push(dueMemberOfEntry(write));
     const limited = typeLimitedBy(write);
     if (limited !== undefined) this.#claimableTypes.add(limited);
+    if (table === TABLES.groups) this.#groups().unpark(limited!, groupAt(write).group);
   }
 
   toCall(context: ScriptCallContext, grows: boolean, request: ClaimRequest | undefined): ScriptCall {
     const keys = this.#keys;
-    const claim = request ? this.#planClaim(request) : false;
-    const typesToWake: string[] = [];
-    const markers: number[] = [];
-    for (const type of this.#claimableTypes) {
-      if (context.hasListener(type)) typesToWake.push(type);
-      else markers.push(this.#declareSortedSet(keys.ofType(type).marker));
-    }
-    if (this.#earliestDue < context.clock.now() + DUE_SOON_MS)
-      markers.push(this.#declareSortedSet(keys.dueMarker));
-    const limitedMarkers: unknown[] = [];
-    for (const type of this.#freedTypes) {
-      const limits = this.#declare(keys.table(TABLES.limits), 'hash').keyIndex;
-      limitedMarkers.push([
-        limits,
-        limitAddress('limits', type).key,
-        this.#declareSortedSet(keys.ofType(type).marker),
-      ]);
-    }
+    const claim = request ? planClaim(keys, request, context.peersByType, this.#declare) : false;
+    // The claim sets or removes a type's marker itself, depending on whether it leaves ready tasks behind.
+    const claimedTypes = new Set<string>();
+    for (const { type, only } of request?.types ?? []) if (only === undefined) claimedTypes.add(type);
+    const { typesToWake, markers, limitedMarkers } = this.#planWakeups(context, claimedTypes);
 
     // The first argument is the plan, which is filled in last.
     const args = [''];
@@ -193,6 +185,7 @@ class CommitPlan {
     addNotices(this.#notices);
 
     const rareWrites = this.#planRareWrites(typeChecks);
+    const groupWrites = this.#groupWrites?.toPlan(typeChecks, claimedTypes) ?? false;
     const { revisionChecks, commands } = planKeyWrites(this.#writes.values(), typeChecks);
     for (const keyIndex of this.#droppedTables) commands.push('UNLINK', keyIndex, []);
     const head = [this.#revision, context.serial, grows, revisionChecks, typeChecks];
@@ -204,6 +197,7 @@ class CommitPlan {
       markers,
       limitedMarkers,
       rareWrites,
+      groupWrites,
       claim,
     ]);
     for (const value of this.#largeValues) args.push(value);
@@ -222,43 +216,32 @@ class CommitPlan {
     batch.add(write, this.#bodies.encode(after, true));
   }
 
-  #planClaim(request: ClaimRequest): unknown[] {
+  /** Returns the plan's `markers` and `limitedMarkers`, and the types whose listeners in this process are woken instead. */
+  #planWakeups(
+    { hasListener, clock, peersByType }: ScriptCallContext,
+    claimedTypes: ReadonlySet<string>,
+  ): { typesToWake: string[]; markers: number[]; limitedMarkers: unknown[] } {
     const keys = this.#keys;
-    const { token, revision, worker, now, dueAt, suspectAfter, max, maxInputLength } = request;
-    const types = request.types.map(({ type, max: maxOfType, multipleOf = 1, only }) => {
-      // The claim sets or removes the type's marker itself, depending on whether it leaves ready tasks behind.
-      if (only === undefined) {
-        this.#claimableTypes.delete(type);
-        this.#freedTypes.delete(type);
-      }
-      const { index, priorities, marker } = keys.ofType(type);
-      const keyIndexes = [index.queued, priorities, index.running, marker].map((name) =>
-        this.#declareSortedSet(name),
-      );
-      return [
-        type,
-        maxOfType,
-        multipleOf,
-        only ?? false,
-        Buffer.byteLength(JSON.stringify(type)),
-        ...keyIndexes,
-      ];
-    });
-    const hashes = [keys.inputs, keys.table(TABLES.limits)].map(
-      (name) => this.#declare(name, 'hash').keyIndex,
-    );
-    return [
-      [token, revision, JSON.stringify(worker), now, dueAt ?? false, keys.channelPrefix + changeTopic('')],
-      [
-        suspectAfter,
-        max,
-        maxInputLength,
-        ...hashes,
-        this.#declareSortedSet(keys.due),
-        request.isStoreTime ?? false,
-      ],
-      types,
-    ];
+    const markerOf = (type: string): number => this.#declareSortedSet(keys.ofType(type).marker);
+    const typesToWake: string[] = [];
+    const markers: number[] = [];
+    for (const type of this.#claimableTypes) {
+      if (claimedTypes.has(type)) continue;
+      if (hasListener(type)) typesToWake.push(type);
+      else markers.push(markerOf(type));
+    }
+    if (this.#earliestDue < clock.now() + DUE_SOON_MS) markers.push(this.#declareSortedSet(keys.dueMarker));
+    const limitedMarkers: unknown[] = [];
+    const wakeIfItHas = (kind: 'limits' | 'waiting', type: string): void => {
+      if (claimedTypes.has(type)) return;
+      const limits = this.#declare(keys.table(TABLES.limits), 'hash').keyIndex;
+      limitedMarkers.push([limits, limitAddress(kind, type).key, markerOf(type)]);
+    };
+    for (const type of this.#freedTypes) {
+      wakeIfItHas('limits', type);
+      for (const peer of peersByType.get(type) ?? []) wakeIfItHas('waiting', peer);
+    }
+    return { typesToWake, markers, limitedMarkers };
   }
 
   /** Returns the plan's `rareWrites`, and appends to its `typeChecks`. */
@@ -299,12 +282,12 @@ class CommitPlan {
 
   /** Adds a queued task to its indexes. Its score depends on more than its state, so every write sets the score. */
   #enqueue(task: StoredTask, order: string): void {
-    const { id, type, priority, pack } = task;
+    const { id, type, priority, pack, group } = task;
     const isClaimable = isReadyTask(task) && pack === undefined;
-    const isAside = !isReadyTask(task) || (isClaimable && Boolean(priority));
+    const isAside = !isReadyTask(task) || (isClaimable && (Boolean(priority) || group !== undefined));
     this.#stateIndex(task).added.push(isAside ? String(task.order + SET_ASIDE_OFFSET) : order, id);
     if (!isClaimable) return;
-    if (priority)
+    if (priority && group === undefined)
       this.#declare(this.#keys.ofType(type).priorities, 'zset').added.push(String(-priority), order + id);
     this.#claimableTypes.add(type);
   }
@@ -375,6 +358,10 @@ class CommitPlan {
     this.#largeValues.push(value);
   }
 
+  #groups(): GroupWrites {
+    return (this.#groupWrites ??= new GroupWrites(this.#keys, this.#declare));
+  }
+
   #stateIndex({ type, state }: StoredTask): KeyWrites {
     return this.#declare(this.#keys.ofType(type).index[state], 'zset');
   }
@@ -388,7 +375,7 @@ class CommitPlan {
    * Adds a key to `KEYS` if it is new, and returns its writes. The script must declare every key that it touches: a
    * Cluster moves a slot key by key, and runs a script only on a node that has all its declared keys.
    */
-  #declare(name: string, kind: KeyWrites['kind']): KeyWrites {
+  readonly #declare: DeclareKey = (name, kind) => {
     let writes = this.#writes.get(name);
     if (!writes) {
       writes = {
@@ -402,7 +389,7 @@ class CommitPlan {
       this.#writes.set(name, writes);
     }
     return writes;
-  }
+  };
 }
 
 /** Returns whether a value may be sent inside JSON. Lua's JSON parser refuses half of a surrogate pair. */

@@ -190,7 +190,7 @@ export function decodeEntry({ table, key }: EntryAddress, text: string): Entry {
 /**
  * A claim reads a type's queued index from its lowest score. A queued task that a claim must not find there is *set
  * aside*: its score is its order plus this number. That applies to a task that waits for its key, is a run or has
- * expired. It also applies to a task with a priority, which a claim finds in the type's priority set instead.
+ * expired. It also applies to a task with a priority or a group, which a claim finds in other sets instead.
  */
 export const SET_ASIDE_OFFSET = 5e15;
 

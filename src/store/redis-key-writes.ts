@@ -21,6 +21,9 @@ export interface KeyWrites {
   expected: string;
 }
 
+/** Adds a key to the script's `KEYS` if it is new, and returns its writes. */
+export type DeclareKey = (name: string, kind: KeyWrites['kind']) => KeyWrites;
+
 const REMOVE_COMMAND = { hash: 'HDEL', zset: 'ZREM', set: 'SREM' } as const;
 const ADD_COMMAND = { hash: 'HSET', zset: 'ZADD', set: 'SADD' } as const;
 

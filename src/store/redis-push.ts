@@ -104,9 +104,8 @@ export function planPush(
   };
 }
 
-/** Returns whether the task is ready, and needs no member in the due set or the priority set. */
+/** Returns whether the task is ready, and needs no member in the due set, the priority set or the keys of groups. */
 function isInQueuedIndexOnly(task: StoredTask): boolean {
-  return (
-    isReadyTask(task) && task.pack === undefined && task.dueAt === undefined && !task.priority && !task.hidden
-  );
+  const { pack, dueAt, group, priority, hidden } = task;
+  return isReadyTask(task) && (pack ?? dueAt ?? group) === undefined && !priority && !hidden;
 }

@@ -2,6 +2,7 @@
 // `RedisStore` sends.
 
 import type { Clock } from '../util/clock.js';
+import type { PeersByType } from './redis-claim-call.js';
 import type { OverflowPolicy } from './redis-overflow.js';
 
 /**
@@ -26,6 +27,7 @@ export interface ScriptCallContext {
   readonly serial: number;
   readonly clock: Clock;
   readonly overflow: OverflowPolicy;
+  readonly peersByType: PeersByType;
   /** Returns whether a worker in this process is waiting for tasks of the type. */
   hasListener(type: string): boolean;
 }

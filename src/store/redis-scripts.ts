@@ -8,6 +8,7 @@ import { TABLES } from './tables.js';
 
 export { COMMIT_AND_CLAIM } from './redis-claim-script.js';
 export { COMMIT } from './redis-commit-script.js';
+export { LARGEST_GROUPS } from './redis-groups-script.js';
 export { PUSH } from './redis-push.js';
 
 /**

@@ -9,20 +9,19 @@ import type {
   ClaimingStore,
   ClaimRequest,
   ClaimResult,
-  ClaimStop,
+  GroupBacklog,
   ReadyListener,
   RoomRefusal,
-  TypeClaim,
 } from './claims.js';
 import { OVERFLOW_STUB } from './overflow-stubs.js';
 import { pageOf } from './positions.js';
+import { decodeClaim, requestAgain, type TypeClaimReply } from './redis-claim-call.js';
 import { RedisClock } from './redis-clock.js';
 import { APPLIED_BEFORE, CONFLICT } from './redis-commit-script.js';
 import { planCommit } from './redis-commit.js';
 import {
   decodeDueMember,
   decodeEntry,
-  decodeNotice,
   RecordDecoder,
   hasOutputFlag,
   SET_ASIDE_OFFSET,
@@ -56,17 +55,6 @@ import { TABLES } from './tables.js';
 
 /** The values of some fields of one hash, with null for a field that does not exist. */
 type HashValues = (string | null)[];
-/**
- * The claim script's reply for one type. `detail` holds the `ids`, the `retryInMs` or the `damage` of a `TypeClaim`,
- * depending on `stop`. `records` has the format of a notice. `inputs` is a list, or one string in which zero bytes
- * separate the inputs.
- */
-type TypeClaimReply = [
-  stop: ClaimStop,
-  detail: (string | number)[],
-  records?: string,
-  inputs?: HashValues | string,
-];
 type CommitReply = number | [nextDueAt: string, ...types: TypeClaimReply[]];
 
 const CLOSE_WAIT_MS = 250;
@@ -89,6 +77,8 @@ export class RedisStore implements ClaimingStore {
    * applied under it, so each of the commits that are under way together needs its own.
    */
   readonly #freeReceipts: string[] = [];
+  /** What the claim script has said about the keys that it needs (see `redis-claim-call.ts`). */
+  readonly #peersByType = new Map<string, string[]>();
   #lastSerial = 0;
   #notices: RedisNotices | undefined;
   #wakeups: RedisWakeups | undefined;
@@ -116,9 +106,31 @@ export class RedisStore implements ClaimingStore {
     const reply = await this.#send(commit, request);
     // If the commit was applied before, its claim was made too, and the claimed tasks were in the reply that was lost.
     if (typeof reply === 'number') return reply === APPLIED_BEFORE ? {} : undefined;
-    const claims = request.types.map(({ type }, index) =>
-      decodeClaim(type, reply[index + 1] as TypeClaimReply),
-    );
+    const lackingKeys: number[] = [];
+    const claims = request.types.map(({ type }, index) => {
+      const ofType = reply[index + 1] as TypeClaimReply;
+      if (ofType[0] === 'keys') {
+        this.#peersByType.set(
+          type,
+          Array.from(new Set(ofType[1] as string[])).filter((peer) => peer !== type),
+        );
+        lackingKeys.push(index);
+      }
+      return decodeClaim(type, ofType);
+    });
+    if (lackingKeys.length > 0) {
+      const conditions = {
+        ...commit,
+        tasks: [],
+        entries: commit.entries.filter(({ checkOnly }) => checkOnly),
+      };
+      const again: ClaimResult | undefined = await this.commitAndClaim(
+        conditions,
+        requestAgain(request, claims, lackingKeys),
+      ).catch((failure: Error) => ({ failure }));
+      if (again && !again.types) return again;
+      again?.types!.forEach((claim, at) => (claims[lackingKeys[at]!] = claim));
+    }
     const nextDueAt = reply[0] === '' ? undefined : Number(reply[0]);
     if (!claims.some(({ tasks }) => tasks.some(hasStub))) return { types: claims, nextDueAt };
     const completing = claims.map(async (claim) => ({
@@ -139,6 +151,16 @@ export class RedisStore implements ClaimingStore {
 
   onceDueSoon(listener: () => void): () => void {
     return this.onceReady(DUE_SOON, listener);
+  }
+
+  async largestGroups(type: string, count: number): Promise<GroupBacklog[]> {
+    const { ready, running } = this.#redis.keys.ofType(type).groups;
+    const rows = await this.#run<[string, number, number, string[]][]>(
+      'LARGEST_GROUPS',
+      [ready, running],
+      [count],
+    );
+    return rows.map((row) => ({ group: row[0], queued: row[1], running: row[2], firstIds: row[3] }));
   }
 
   checkRoom(bytes: number): RoomRefusal | Promise<RoomRefusal> {
@@ -278,7 +300,14 @@ export class RedisStore implements ClaimingStore {
     const { clock } = this;
     const overflow = this.#overflow;
     const commit = overflow.noteCommit(given, clock);
-    const context = { receipt, serial: ++this.#lastSerial, clock, overflow, hasListener: this.#hasListener };
+    const context = {
+      receipt,
+      serial: ++this.#lastSerial,
+      clock,
+      overflow,
+      peersByType: this.#peersByType,
+      hasListener: this.#hasListener,
+    };
     const call = (!request && planPush(keys, commit, context)) || planCommit(keys, commit, request, context);
     let sends = 0;
     const send = (): Promise<CommitReply> => {
@@ -366,17 +395,4 @@ export class RedisStore implements ClaimingStore {
 /** Calls `read` for chunks of the types that each fit into one command, and joins the results in order. */
 async function readInChunks<T>(types: string[], read: (chunk: string[]) => Promise<T[]>): Promise<T[]> {
   return (await Promise.all(Array.from(chunks(types, TYPES_AT_ONCE), read))).flat();
-}
-
-function decodeClaim(type: string, [stop, detail, records, joined]: TypeClaimReply): TypeClaim {
-  const inputs = typeof joined === 'string' ? joined.split('\0') : joined;
-  const claimed = records === undefined ? [] : decodeNotice(records);
-  return {
-    type,
-    stop,
-    tasks: claimed.map(({ task }, index) => ({ task, inputJson: inputs![index] ?? undefined })),
-    ids: stop === 'packed' || stop === 'suspect' ? (detail as string[]) : undefined,
-    retryInMs: stop === 'limited' ? (detail[0] as number | undefined) : undefined,
-    damage: stop === 'damaged' ? (detail[0] as string) : undefined,
-  };
 }

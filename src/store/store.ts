@@ -106,6 +106,17 @@ export interface StoredTask extends TaskIndex {
   readonly inputLength?: number;
   /** Tasks of one type that share a key form a line, and run one at a time. */
   readonly key?: string;
+  /** Set on a task that was pushed with `debounce`. Its `key` is then made from the key of that option. */
+  readonly isDebounced?: true;
+  readonly group?: string;
+  /** The value that no other unfinished task of the type may have. */
+  readonly unique?: string;
+  /** The end of the time in which `throttle` merges pushes into this task. The record is kept at least until then. */
+  readonly throttledUntil?: number;
+  /** The type to push if the task fails for good, unless a worker has declared another (see `queue/on-failure.ts`). */
+  readonly onFailure?: string;
+  /** The types that a failure of this task must not push, because they have led to it (see `queue/on-failure.ts`). */
+  readonly failureChain?: readonly string[];
   /** The ids of the tasks directly ahead of and behind this task in its key's line. */
   readonly ahead?: string;
   readonly behind?: string;

@@ -10,6 +10,18 @@ export const TABLES = {
   leases: 'leases',
   /** Each type's limits, pause and rate window. `type-limits.ts` describes them. */
   limits: 'limits',
+  /** The overrides and pauses of single groups. */
+  groups: 'groups',
+  /** The groups that a `RetryAfterError` holds back. */
+  holds: 'holds',
+  /** The current rate windows of groups and of named limits. */
+  windows: 'windows',
+  /** For each type and value of `unique`, the id of the unfinished task that has the value. */
+  unique: 'unique',
+  /** For each type and key of `throttle`, the id of the task that pushes are merged into. */
+  throttles: 'throttles',
+  /** For each push that was merged and may be sent again, the task that it was merged into. */
+  merged: 'merged',
   /** What each remote worker has declared to its gateway. */
   remoteWorkers: 'remote-workers',
   /** For each remote worker, the last task that it was given although the task is suspected of killing workers. */

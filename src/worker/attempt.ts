@@ -4,7 +4,7 @@ import { isError, isMillraceError, MillraceError } from '../model/errors.js';
 import { describeThrown, systemTaskError, reviveThrown } from '../model/failure.js';
 import { decodeJson, encodeJson, type JsonText } from '../model/json.js';
 import type { TaskError } from '../model/record.js';
-import { retryAdviceOf } from '../model/retry.js';
+import { retryAdviceOf, type RetryAdvice } from '../model/retry.js';
 import { validate, type Schema } from '../model/schema.js';
 import type { TaskDefinition } from '../model/task.js';
 import { endSpan, isTracing, startTaskSpan } from '../model/tracing.js';
@@ -52,6 +52,8 @@ export interface AttemptHost extends ContextHost {
   attemptEnded(outcome: Outcome | undefined): void;
   /** Called when the handler has failed for good and its fallback is about to start. */
   fallingBack(): void;
+  /** Called with each error of the handler or its fallback, which may ask to hold back other tasks. */
+  threw(advice: RetryAdvice | undefined): void;
 }
 
 const NOT_SUSPENDED: Suspension = {};
@@ -231,6 +233,7 @@ export class AttemptRunner {
     HandlerContext.endSteps(context, { thrown });
     if (this.#activeContext !== context) return;
     this.#endActiveCall();
+    this.#host.threw(retryAdviceOf(thrown));
     this.#afterFailure(thrown);
   }
 

@@ -1,7 +1,7 @@
 import { createHash } from 'node:crypto';
 import { format } from 'node:util';
 import type { Pusher } from '../api/pusher.js';
-import type { PushSpec } from '../model/backend.js';
+import type { Inheritance, PushSpec } from '../model/backend.js';
 import { checkName } from '../model/checks.js';
 import { RUN_ACCESS, type RunAccess, type TaskContext, type TaskHandle } from '../model/context.js';
 import { MillraceError } from '../model/errors.js';
@@ -23,7 +23,7 @@ import { refusal, StepCaller } from './steps/step-caller.js';
 /** The fields of a task's record that a context needs. They can be sent to a thread. */
 export type ContextIdentity = Pick<
   StoredTask,
-  'id' | 'type' | 'attempts' | 'order' | 'metadata' | 'scheduledAt'
+  'id' | 'type' | 'attempts' | 'order' | 'metadata' | 'scheduledAt' | 'group' | 'failureChain'
 >;
 
 /**
@@ -73,8 +73,10 @@ export class HandlerContext implements TaskContext {
   readonly attempt: number;
   readonly metadata: Metadata;
   readonly scheduledAt: number | undefined;
+  readonly group: string | undefined;
   input: unknown;
   readonly #order: number;
+  readonly #failureChain: readonly string[] | undefined;
   readonly #host: ContextHost;
   #controller: AbortController | undefined;
   /** How often this context has pushed each combination of type and input, by its digest. */
@@ -92,8 +94,10 @@ export class HandlerContext implements TaskContext {
     this.attempt = task.attempts;
     this.metadata = task.metadata ? { ...task.metadata } : NO_METADATA;
     this.scheduledAt = task.scheduledAt;
+    this.group = task.group;
     this.input = input;
     this.#order = task.order;
+    this.#failureChain = task.failureChain;
     this.#host = host;
   }
 
@@ -118,7 +122,15 @@ export class HandlerContext implements TaskContext {
 
   static identityOf(context: HandlerContext): ContextIdentity {
     const { id, type, attempt, metadata, scheduledAt } = context;
-    return { id, type, attempts: attempt, metadata, scheduledAt, order: context.#order };
+    return {
+      id,
+      type,
+      attempts: attempt,
+      metadata,
+      scheduledAt,
+      order: context.#order,
+      ...context.#inheritance,
+    };
   }
 
   get signal(): AbortSignal {
@@ -186,6 +198,10 @@ export class HandlerContext implements TaskContext {
     return run as TaskContext['run'];
   }
 
+  get #inheritance(): Inheritance {
+    return { group: this.group, failureChain: this.#failureChain };
+  }
+
   /** What the handler did before it was suspended, for as long as it is doing that again. */
   get #replay(): Replay | undefined {
     return this.#isPastReplay || this.#role === 'threadMiddleware' ? undefined : this.#host.replay;
@@ -218,13 +234,16 @@ export class HandlerContext implements TaskContext {
     this.#controller?.signal.throwIfAborted();
     const host = this.#host;
     const checked = host.pusher.createSpec(task, input, options);
-    const spec = { ...checked, id: options?.id ?? this.#childId(checked), hasNewId: false, parent: this.id };
+    const id = options?.id ?? this.#childId(checked);
+    const spec = { ...checked, id, hasNewId: false, parent: this.id, inherited: this.#inheritance };
     // A replay must not push again. The child may be past its retention by now, and would run a second time.
-    if (!this.#replay?.children.includes(spec.id)) {
-      await host.pusher.pushSpec(task, spec);
-      host.child(spec.id);
-    }
-    const handle = host.pusher.createHandle(spec.id);
+    const isReplayed = this.#replay?.children.includes(id);
+    const handle = host.pusher.createHandle(
+      id,
+      isReplayed ? undefined : await host.pusher.pushSpec(task, spec),
+    );
+    // An earlier task that the push was merged into is not this task's child.
+    if (!isReplayed && !handle.duplicate) host.child(id);
     const result: TaskHandle['result'] = (waitOptions) => {
       const endLoan = host.lendSlot(spec.type);
       return this.#whileWorking(handle.result(waitOptions).finally(endLoan));

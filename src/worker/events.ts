@@ -2,7 +2,7 @@ import { checkChoice, checkFunction } from '../model/checks.js';
 import { messageOf } from '../model/errors.js';
 import type { JsonText } from '../model/json.js';
 import { decodeRecord, type TaskRecord } from '../model/record.js';
-import { toRawRecord } from '../queue/records.js';
+import { toRawRecord } from '../queue/raw-record.js';
 import type { StoredTask } from '../store/store.js';
 import { getOrCreate } from '../util/collections.js';
 import type { Logger } from '../util/logger.js';

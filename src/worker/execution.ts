@@ -9,7 +9,9 @@ import { ignore, MillraceError } from '../model/errors.js';
 import { lostInputError, reviveThrown } from '../model/failure.js';
 import type { JsonText } from '../model/json.js';
 import type { KeyValueStore } from '../model/key-value.js';
+import type { RetryAdvice } from '../model/retry.js';
 import type { FlowReader } from '../queue/flow-hooks.js';
+import { holdOthers } from '../queue/holds.js';
 import { hasLostHead } from '../queue/journal/entries.js';
 import { handBack, isHeldBy, settle, suspend, unclaim, type Outcome } from '../queue/lifecycle.js';
 import { withOwnNotes } from '../queue/notes.js';
@@ -231,6 +233,21 @@ export class Execution
     // An action that the failed handler chose must not apply to the fallback's output.
     this.#action = undefined;
     this.#journal?.dropSignalWaits();
+  }
+
+  threw(advice: RetryAdvice | undefined): void {
+    if (!advice?.retry || !advice.hold) return;
+    // The hold is a change of its own, so that it does not wait for a fallback. It is submitted before the slot is
+    // freed, so that it travels with the claim for that slot.
+    const apply: WorkerChange['apply'] = (tx, task) => holdOthers(tx, task, advice);
+    this.#parts.submit({
+      known: this.known,
+      length: 0,
+      isAwaited: true,
+      apply,
+      recorded: ignore,
+      failed: ignore,
+    });
   }
 
   beginStay(childType: string | undefined): () => void {

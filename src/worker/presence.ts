@@ -1,6 +1,6 @@
 import { hostname } from 'node:os';
 import { ignore } from '../model/errors.js';
-import { typeInfoOf, type TaskDefinition } from '../model/task.js';
+import { fleetRulesOf, typeInfoOf, type TaskDefinition } from '../model/task.js';
 import type { Engine } from '../queue/engine.js';
 import { FleetChange, type WorkerTypeDeclaration, type ListedWorker } from '../queue/fleet-limits.js';
 import { isLive } from '../queue/key-values.js';
@@ -144,9 +144,8 @@ export class Presence {
     const fleet = await FleetChange.begin(tx, this.#engine.options.store);
     const rank = fleet.nextRank();
     const declarations = definitions.map((definition, index) => {
-      const { concurrency, rateLimit, input } = definition;
-      const schemaId = schemaIdOf(typeInfoOf(definition), input !== undefined);
-      return this.#stored?.declarations[index] ?? { rank, concurrency, rateLimit, schemaId };
+      const schemaId = schemaIdOf(typeInfoOf(definition), definition.input !== undefined);
+      return this.#stored?.declarations[index] ?? { rank, ...fleetRulesOf(definition), schemaId };
     });
     fleet.add(this.#listing(tx, definitions, declarations), tx.now + WORKER_TTL_MS);
     await fleet.finish();

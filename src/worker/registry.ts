@@ -2,6 +2,18 @@
 
 import { MillraceError } from '../model/errors.js';
 import type { TaskDefinition } from '../model/task.js';
+import { getOrCreate } from '../util/collections.js';
+
+/** Refuses two named limits that have the same name and different values, because only one of them could hold. */
+function checkSharedLimits(definitions: readonly TaskDefinition[]): void {
+  const values = new Map<string, string>();
+  for (const limit of definitions.flatMap(({ limits = [] }) => limits)) {
+    const value = JSON.stringify(limit);
+    if (getOrCreate(values, limit.name, () => value) === value) continue;
+    const message = `Two limits are named ${JSON.stringify(limit.name)}, with different values. Define it once and import it.`;
+    throw new MillraceError('CONFLICT', message);
+  }
+}
 
 /** The task types whose handlers this process has. */
 export class HandlerRegistry {
@@ -27,6 +39,7 @@ export class HandlerRegistry {
         );
       }
     }
+    checkSharedLimits([...this.#definitions.values(), ...added.values()]);
     for (const [name, definition] of added) this.#definitions.set(name, definition);
     return Array.from(added.values());
   }

@@ -293,7 +293,15 @@ export class RunDriver {
       timeout: timeoutMs,
       metadata: head!.trace ? { ...metadata, ...head!.trace } : metadata,
     };
-    const spec: PushSpec = { id, type, inputJson, settings, parent: run.id, scheduledAt: run.scheduledAt };
+    const spec: PushSpec = {
+      id,
+      type,
+      inputJson,
+      settings,
+      parent: run.id,
+      inherited: run,
+      scheduledAt: run.scheduledAt,
+    };
     const admitted = admission(spec);
     const depth = (head!.depth ?? 1) + 1;
     const refusal =

@@ -2,7 +2,7 @@
 import { isFlow } from '../../model/flow-data.js';
 import type { TaskDefinition } from '../../model/task.js';
 import type { Engine } from '../../queue/engine.js';
-import { forgetLimits } from '../../queue/fleet-limits.js';
+import { FleetChange } from '../../queue/fleet-limits.js';
 import { TABLES } from '../../store/tables.js';
 import { listingAddress } from './catalog.js';
 
@@ -10,10 +10,12 @@ import { listingAddress } from './catalog.js';
 export async function withdrawTypes(engine: Engine, definitions: readonly TaskDefinition[]): Promise<void> {
   if (definitions.length === 0) return;
   await engine.transactions.run(async (tx) => {
+    const fleet = await FleetChange.begin(tx, engine.options.store);
     for (const definition of definitions) {
       const { name } = definition;
       tx.setEntry(isFlow(definition) ? listingAddress(name) : { table: TABLES.types, key: name }, undefined);
-      forgetLimits(tx, name);
+      fleet.forget(name);
     }
+    await fleet.finish();
   });
 }

@@ -42,7 +42,7 @@ export function startChildren(tx: Transaction, parent: StoredTask, starts: reado
       }
       const earlier = tx.get(spec.id);
       if ((fresh as PushSpec[]).length > 0) {
-        create(tx, spec, { run: admitted as StoredTask['run'], waiters: [waiter] });
+        create(tx, { ...spec, inherited: parent }, { run: admitted as StoredTask['run'], waiters: [waiter] });
         inputs.set(spec.id, spec.inputJson);
       } else if (!isFinal(earlier!.state)) {
         const others = earlier!.waiters?.filter(({ id }) => id !== parent.id) ?? [];

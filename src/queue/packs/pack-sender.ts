@@ -7,7 +7,7 @@ import { endsWithin } from '../../util/async.js';
 import { chunks, groupBy } from '../../util/collections.js';
 import { randomText } from '../../util/ids.js';
 import { newPackId } from '../claim-token.js';
-import { fleetsByType, isLeftToOldWorkers, liveWorkers } from '../fleet-limits.js';
+import { fleetsByType, liveWorkers, needsPacks } from '../fleet-limits.js';
 import type { Transaction } from '../transaction.js';
 
 /** How long the list of workers is cached if it has no worker of release 0.1.0. */
@@ -19,9 +19,14 @@ const RESEND_AFTER_MS = 3000;
 /** The longest that a caller waits for the broker. Its packs are already safe in the outbox. */
 const SEND_WAIT_MS = 1000;
 
+/** An old worker would drop these fields from the record, so a task that has one waits for a worker of this release. */
+function suitsOldWorkers({ group, unique, failureChain }: StoredTask): boolean {
+  return (group ?? unique ?? failureChain) === undefined;
+}
+
 /**
  * Gives tasks to workers of release 0.1.0, which take only what the broker delivers in packs, or lists of task ids. It
- * packs the tasks of the types that are left to such workers (see `isLeftToOldWorkers`).
+ * packs the tasks of the types that are left to such workers (see `needsPacks`).
  *
  * The store and the broker cannot be written together. So the packs are first committed with their records, as an entry
  * in the outbox table. The entry is deleted once the broker has the packs. If this process dies before then, another
@@ -56,7 +61,7 @@ export class PackSender {
     if (this.#packedTypes.size === 0) return [];
     const tasks = Array.from(new Set(tx.readyTaskIds), (id) => tx.get(id)).filter(
       (task): task is StoredTask =>
-        task !== undefined && isReadyTask(task) && this.#packedTypes.has(task.type),
+        task !== undefined && isReadyTask(task) && this.#packedTypes.has(task.type) && suitsOldWorkers(task),
     );
     const packs: Pack[] = [];
     for (const alike of groupBy(tasks, ({ type, priority = 0 }) => `${priority}/${type}`).values()) {
@@ -97,9 +102,7 @@ export class PackSender {
 
   async #readFleet(now: number): Promise<void> {
     const fleets = Array.from(fleetsByType(await liveWorkers(this.#store, now)));
-    this.#packedTypes = new Set(
-      fleets.filter(([, fleet]) => isLeftToOldWorkers(fleet)).map(([type]) => type),
-    );
+    this.#packedTypes = new Set(fleets.filter(([, fleet]) => needsPacks(fleet)).map(([type]) => type));
     const isRollout = fleets.some(([, fleet]) => fleet.hasOldWorkers);
     this.#fleetCachedUntil = performance.now() + (isRollout ? FLEET_CACHE_IN_ROLLOUT_MS : FLEET_CACHE_MS);
   }

@@ -1,5 +1,7 @@
 import {
   parseDeleteTarget,
+  parseGroupQuery,
+  parseLimitTarget,
   parseListQuery,
   parsePauseTarget,
   parseRetryTarget,
@@ -9,6 +11,7 @@ import {
 import type { QueueInternals } from '../../create-queue.js';
 import type {
   Backend,
+  MergedPushes,
   TaskResult,
   RecordFeed,
   PushSpec,
@@ -27,6 +30,12 @@ import { parsePushSettings, type PushOptions } from '../../model/push-options.js
 import type { Page, RawRecord, Stats, TypeInfo, WorkerInfo } from '../../model/record.js';
 import { parseSchedule, type RawSchedule, type ScheduleSpec } from '../../model/schedule.js';
 import { validate } from '../../model/schema.js';
+import {
+  parseLimitSettings,
+  type GroupStats,
+  type LimitRecord,
+  type SetLimitsOptions,
+} from '../../model/task-limits.js';
 import type { ActivityReport } from '../../queue/activity.js';
 import { createIdGenerator } from '../../util/ids.js';
 import type { Capacities } from './capacity.js';
@@ -35,8 +44,8 @@ import type { Capacities } from './capacity.js';
 export interface CheckedPushes {
   /** The ids of the tasks, in order, including the ids that the server generated. */
   readonly ids: string[];
-  /** Stores the tasks. */
-  push(): Promise<void>;
+  /** Stores the tasks, and resolves with the pushes that were merged into earlier tasks, if any were. */
+  push(): Promise<MergedPushes | undefined>;
   /** Stores the task and waits for its result. Use it only for a single push, because it ignores any others. */
   run(options: Parameters<Backend['run']>[1]): Promise<TaskResult>;
 }
@@ -165,6 +174,20 @@ export class ClientService {
 
   async setPaused(target: unknown, paused: boolean): Promise<void> {
     return this.#backend.setPaused(parsePauseTarget(target), paused);
+  }
+
+  /** `null` clears the target's override. */
+  async setLimits(given: unknown, limits: SetLimitsOptions | null): Promise<void> {
+    const target = parseLimitTarget(given);
+    return this.#backend.setLimits(target, parseLimitSettings(target, limits));
+  }
+
+  limits(): Promise<LimitRecord[]> {
+    return this.#backend.limits();
+  }
+
+  async groups(query: unknown): Promise<GroupStats[]> {
+    return this.#backend.groups(parseGroupQuery(query));
   }
 
   async schedule(spec: ScheduleSpec): Promise<RawSchedule> {

@@ -6,6 +6,7 @@ import type { TaskError } from '../../model/record.js';
 import type { RetryAdvice } from '../../model/retry.js';
 import { isPackId } from '../../queue/claim-token.js';
 import type { Engine } from '../../queue/engine.js';
+import { holdOthers } from '../../queue/holds.js';
 import { handBack, isHeldBy, settle } from '../../queue/lifecycle.js';
 import { addLogs, newNotesTable, setProgress } from '../../queue/notes.js';
 import { commitOrSplit, isRefusal, outcomeOfRefusal, storeAcceptsWrites } from '../../queue/refusals.js';
@@ -151,6 +152,7 @@ export class RemoteAttempts {
       if (outcome.kind === 'handBack') {
         handBack(tx, task);
       } else if (outcome.kind === 'failure') {
+        holdOthers(tx, task, outcome.advice);
         settleOrLeave(tx, task, outcomeOfFailure(task, ticket.retry, outcome.error, outcome.advice));
       } else {
         const outputJson = outputKey === undefined ? outcome.outputJson : undefined;

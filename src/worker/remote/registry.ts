@@ -1,8 +1,9 @@
 import { LRUCache } from 'lru-cache';
-import type { TypeLimits } from '../../broker/broker.js';
 import { MillraceError } from '../../model/errors.js';
 import type { TypeInfo, WorkerInfo } from '../../model/record.js';
 import type { RetryPolicy } from '../../model/retry.js';
+import type { FleetRules } from '../../model/task-limits.js';
+import { fleetRulesOf } from '../../model/task.js';
 import type { Engine } from '../../queue/engine.js';
 import { FleetChange, type ListedWorker } from '../../queue/fleet-limits.js';
 import { isLive } from '../../queue/key-values.js';
@@ -21,7 +22,7 @@ const REGISTRATION_TTL_MS = 86_400_000 + TYPE_REFRESH_MS;
 const HEARTBEAT_CACHE_MS = 250;
 
 /** The options of a remote worker's task type that a gateway enforces. They mean what they mean in `task()`. */
-export interface TypeRules extends TypeLimits {
+export interface TypeRules extends FleetRules {
   readonly type: string;
   readonly retry?: RetryPolicy;
   readonly timeoutMs?: number;
@@ -163,10 +164,9 @@ function listingOf(
   running: number,
   seenAt: number,
 ): ListedWorker {
-  const declarations = rules.map(({ concurrency, rateLimit }, index) => ({
+  const declarations = rules.map((ofType, index) => ({
     rank: rank ?? registration.startedAt,
-    concurrency,
-    rateLimit,
+    ...fleetRulesOf(ofType),
     schemaId: schemaIds?.[index],
   }));
   return { ...registration, types: rules.map(({ type }) => type), running, seenAt, declarations };

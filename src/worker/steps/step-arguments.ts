@@ -4,7 +4,7 @@ import type { Pusher } from '../../api/pusher.js';
 import { checkFunction, checkKeys, checkName, optional } from '../../model/checks.js';
 import { parseDuration, parseMoment, type Duration } from '../../model/duration.js';
 import { invalid } from '../../model/errors.js';
-import type { PushOptions } from '../../model/push-options.js';
+import { refuseMerging, type PushOptions } from '../../model/push-options.js';
 import { parseRetry } from '../../model/retry.js';
 import { checkSchema, type Schema } from '../../model/schema.js';
 import type { DurableStepOptions, StepKind, WaitForOptions } from '../../model/steps.js';
@@ -78,6 +78,7 @@ export function planRun(
   [task, input, options]: [task: unknown, input?: unknown, options?: PushOptions],
 ): PlannedStep {
   const spec = { ...pusher.createSpec(task, input, options), parent };
+  refuseMerging(options, 'options', 'cannot be used with ctx.run. To share a child, give it an id.');
   return {
     kind: 'run',
     name: options?.id ?? spec.type,
