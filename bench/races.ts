@@ -145,6 +145,18 @@ export const RACES: Record<string, Race> = {
       },
     ],
   },
+  groups: {
+    entrants: { Millrace: millrace('groups', 30_000), BullMQ: bull('bulk', 15_000) },
+    rows: [{ title: 'draining a backlog in 1,000 groups', figure: 'drain', unit: '/s', atLeast: { BullMQ: 3 } }],
+  },
+  claims: {
+    entrants: {
+      '100,000 groups': millrace('manyGroups', 100_000),
+      '10,000 groups at their limit': millrace('fullGroups', 30_000),
+      'no groups': millrace('bulk', 30_000),
+    },
+    rows: [],
+  },
   flows: {
     entrants: { Millrace: millrace('chains', 1500), BullMQ: bull('chains', 400) },
     rows: [rate('steps of flows of 10 nodes in a row, 64 runs at once', { BullMQ: 2.5 })],

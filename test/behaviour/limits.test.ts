@@ -3,19 +3,12 @@ import { task, type Queue, type QueueApi, type QueueOptions } from 'millrace';
 import { describe, expect, test } from 'vitest';
 import { deferred } from '#internal/util/async.js';
 import { inEveryMode, openQueue } from '../support/modes.js';
-import { gated, range, reaches, results } from '../support/tasks.js';
+import { gated, range, reaches, results, takeTurn } from '../support/tasks.js';
 import { useRedis } from '../support/use-redis.js';
 
 /** No test outlasts its window, so this allows `max` starts in all. */
 const rateLimit = (max: number) => ({ rateLimit: { max, per: '1h' as const } });
 const concurrency = (max: number) => ({ concurrency: max });
-
-/** Runs a task of another type on a worker, which by then has started whatever else it was going to. */
-async function takeTurn(worker: Queue<any>) {
-  const probe = task({ name: `probe-${randomUUID()}`, run() {} });
-  await worker.register(probe);
-  await worker.run(probe);
-}
 
 async function countsOf(queue: QueueApi<any>, name: string) {
   return (await queue.stats()).types.find(({ type }) => type === name);

@@ -1,4 +1,12 @@
-import { task, type MillraceError, type QueueApi, type TaskContext, type TaskState } from 'millrace';
+import { randomUUID } from 'node:crypto';
+import {
+  task,
+  type MillraceError,
+  type Queue,
+  type QueueApi,
+  type TaskContext,
+  type TaskState,
+} from 'millrace';
 import { expect } from 'vitest';
 import { deferred } from '#internal/util/async.js';
 
@@ -40,6 +48,13 @@ export function gated(options: Record<string, unknown> = {}) {
     }),
   };
   return state;
+}
+
+/** Runs a task of another type on a worker, which by then has started whatever else it was going to. */
+export async function takeTurn(worker: Queue<any>) {
+  const probe = task({ name: `probe-${randomUUID()}`, run() {} });
+  await worker.register(probe);
+  await worker.run(probe);
 }
 
 /** The error that a call rejects with. */

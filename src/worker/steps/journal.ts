@@ -1,5 +1,6 @@
 // The worker's side of durable steps (see `protocol.ts`). An execution has one `Journal` if its task has used steps or
 // was sent a signal. It reads and stores the steps, and decides when the task is suspended.
+import { retryAdviceOf, type RetryAdvice } from '../../model/retry.js';
 import type { Span } from '@opentelemetry/api';
 import type { InboxItem } from '../../queue/journal/entries.js';
 import type { StoredTask } from '../../store/store.js';
@@ -34,6 +35,8 @@ export interface JournalParts extends JournalSource {
 
 /** The owner of a journal, which is the task's `Execution`. */
 export interface JournalHost extends JournalWriterHost {
+  /** Called after each attempt at a step, whose error may ask to hold back other tasks. */
+  threw(advice: RetryAdvice | undefined): void;
   readonly span: Span | undefined;
   child(id: string): void;
   /** Stops the attempt's timeout, and lends its slot if it waits for a child, until the returned function is called. */
@@ -158,6 +161,7 @@ export class Journal implements JournalPort {
         this.#states.startWait(request);
         break;
       case 'tried':
+        this.#host.threw(retryAdviceOf(request.error?.fields));
         // The end of its write proceeds. A step that is retried without a pause would otherwise block the process.
         return this.#states.endAttempt(request);
       case 'escaped':
