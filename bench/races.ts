@@ -147,15 +147,26 @@ export const RACES: Record<string, Race> = {
   },
   groups: {
     entrants: { Millrace: millrace('groups', 30_000), BullMQ: bull('bulk', 15_000) },
-    rows: [{ title: 'draining a backlog in 1,000 groups', figure: 'drain', unit: '/s', atLeast: { BullMQ: 3 } }],
+    rows: [
+      { title: 'draining a backlog in 1,000 groups', figure: 'drain', unit: '/s', atLeast: { BullMQ: 3 } },
+    ],
   },
   claims: {
-    entrants: {
-      '100,000 groups': millrace('manyGroups', 100_000),
-      '10,000 groups at their limit': millrace('fullGroups', 30_000),
-      'no groups': millrace('bulk', 30_000),
-    },
-    rows: [],
+    entrants: { Millrace: millrace('manyGroups', 200_000), 'no groups': millrace('bulk', 200_000) },
+    rows: [
+      { title: 'the same in 100,000 groups', figure: 'drain', unit: '/s', atLeast: { 'no groups': 0.5 } },
+    ],
+  },
+  blocked: {
+    entrants: { Millrace: millrace('besideFullGroups', 30_000), 'no groups': millrace('bulk', 30_000) },
+    rows: [
+      {
+        title: 'draining one group beside 10,000 groups that are at their limit',
+        figure: 'drain',
+        unit: '/s',
+        atLeast: { 'no groups': 0.5 },
+      },
+    ],
   },
   flows: {
     entrants: { Millrace: millrace('chains', 1500), BullMQ: bull('chains', 400) },

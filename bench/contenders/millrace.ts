@@ -90,10 +90,13 @@ interface BacklogOptions {
   oneByOne?: boolean;
   isSlow?: boolean;
   fleetConcurrency?: number;
+  /** The number of groups that the tasks are dealt into. */
+  groups?: number;
 }
 
 async function pushAndDrain({ url, count }: Round, options: BacklogOptions): Promise<Figures> {
-  const { measure = measureBacklogRates, oneByOne, isSlow, fleetConcurrency } = options;
+  const { measure = measureBacklogRates, oneByOne, isSlow, fleetConcurrency, groups } = options;
+  const pushOptions = groups ? { group: ({ n }: work.Input) => `customer-${n % groups}` } : {};
   const meter = new Meter(url);
   const queue = await createQueue({ url, concurrency: isSlow ? work.SLOW_CONCURRENCY : concurrency });
   const inputs = work.range(count).map(work.inputMaker());
@@ -109,7 +112,7 @@ async function pushAndDrain({ url, count }: Round, options: BacklogOptions): Pro
   await measure(meter, count, {
     async push() {
       if (oneByOne) for (const input of inputs) handles.push(await queue.push(double, input));
-      else handles = await queue.pushMany(double, inputs);
+      else handles = await queue.pushMany(double, inputs, pushOptions);
     },
     drain: () => Promise.all([queue.register(counted), all.done]).then(() => untilDrained(queue, count)),
     verify: () => verify(handles),
@@ -119,9 +122,35 @@ async function pushAndDrain({ url, count }: Round, options: BacklogOptions): Pro
 }
 
 export const backlog: Workload = (round) => pushAndDrain(round, { measure: measureBacklog });
+export const bulk: Workload = (round) => pushAndDrain(round, {});
+export const groups: Workload = (round) => pushAndDrain(round, { groups: 1000 });
+export const manyGroups: Workload = (round) => pushAndDrain(round, { groups: 100_000 });
 export const lone: Workload = (round) => pushAndDrain(round, { oneByOne: true });
 export const capped: Workload = (round) => pushAndDrain(round, { fleetConcurrency: work.FLEET_CONCURRENCY });
 export const slow: Workload = (round) => pushAndDrain(round, { isSlow: true });
+
+const FULL_GROUPS = 10_000;
+
+/** Each of the full groups has used up its rate limit, and has one more task waiting. */
+export async function besideFullGroups({ url, count }: Round): Promise<Figures> {
+  const limited = task({ name: 'double', groups: { rateLimit: { max: 1, per: '1h' } }, run: work.double });
+  const queue = await createQueue({ url, tasks: [limited], concurrency });
+  const input = work.inputMaker();
+  const group = ({ n }: work.Input): string => `customer-${n % FULL_GROUPS}`;
+  await queue.pushMany(limited, work.range(2 * FULL_GROUPS).map(input), { group });
+  await untilDrained(queue, FULL_GROUPS);
+  const free = { type: limited, group: 'free' };
+  await queue.setLimits(free, { rateLimit: { max: count, per: '1h' } });
+  await queue.pause(free);
+  const handles = await queue.pushMany(limited, work.range(count).map(input), { group: free.group });
+  const meter = new Meter(url);
+  await meter.rate('drain', count, () =>
+    queue.resume(free).then(() => untilDrained(queue, FULL_GROUPS + count)),
+  );
+  await verify(handles);
+  await queue.close();
+  return meter.close();
+}
 
 export async function latency(round: Round): Promise<Figures> {
   return measureRuns(round, await createQueue({ url: round.url, tasks: [double], concurrency }), 1);

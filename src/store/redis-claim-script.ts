@@ -7,7 +7,7 @@
 
 import { ID_PREFIX_LENGTH } from '../util/ids.js';
 import { APPLY_COMMIT } from './redis-commit-script.js';
-import { ORDER_DIGITS, SET_ASIDE_OFFSET } from './redis-format.js';
+import { BODY_START, ORDER_DIGITS, SET_ASIDE_OFFSET } from './redis-format.js';
 import { PLAN_LIMITED_CLAIM } from './redis-limits-script.js';
 import { REVISION_LENGTH } from './store.js';
 
@@ -15,8 +15,6 @@ import { REVISION_LENGTH } from './store.js';
 const MAX_SKIPPED = 1000;
 /** A type's claimed inputs are returned as one string if none of them has more bytes than this. */
 const MAX_JOINED_LENGTH = 512;
-/** The position of the body in a record. Lua counts from 1. */
-const BODY_START = REVISION_LENGTH + ORDER_DIGITS + 1;
 
 /**
  * The functions that read and edit a record's body. They edit it as text, because decoding and encoding it with cjson
@@ -24,7 +22,6 @@ const BODY_START = REVISION_LENGTH + ORDER_DIGITS + 1;
  */
 const RECORD_FUNCTIONS = String.raw`
 local match, gsub, format = string.match, string.gsub, string.format
-local HAS_GROUP = { group = true }
 
 -- Takes the body of a queued task apart. Returns false if the task is not queued, which is state 1.
 -- The body is the JSON array [type, state, createdAt, attempts, pack, history, dueAt, finishedAt, keepUntil, others],
@@ -35,12 +32,6 @@ local function parseQueuedBody(body, stateAt)
   local created = match(body, '^1,([^,]+),0%]$', stateAt)
   if created then
     return { body = body, created = created, attempts = 0, history = '', tail = ']', others = EMPTY }
-  end
-  -- Nor does it if the task only has a group. A claim needs to know that, but takes the group's name from elsewhere.
-  local tail
-  created, tail = match(body, '^1,([^,]+),0,null,null,null(,null,null,{"group":"[^"\]*"}%])$', stateAt)
-  if created then
-    return { body = body, created = created, attempts = 0, history = '', tail = tail, others = HAS_GROUP }
   end
   -- Each escape is masked with text of the same length, so that positions stay valid for the body. After that no
   -- string holds a quote, nor half of a surrogate pair, which cjson would refuse.
@@ -124,13 +115,13 @@ end
 -- Returns the order of a queued record, and its parsed body if the task is ready. For any other record it returns nil.
 local lastBody, lastTask
 local function readRecord(claim, record)
-  local body = record and sub(record, ${BODY_START})
+  local body = record and sub(record, ${BODY_START + 1})
   -- Tasks that were pushed together mostly have the same body, which is then parsed only once.
   if body ~= lastBody then lastTask, lastBody = body and parseQueuedBody(body, claim.stateAt), body end
   if not lastTask then return end
   local others = lastTask.others
   local isReady = not (others.ahead or others.run or (others.expiresAt and others.expiresAt <= now))
-  return sub(record, ${REVISION_LENGTH + 1}, ${BODY_START - 1}), isReady and lastTask
+  return sub(record, ${REVISION_LENGTH + 1}, ${BODY_START}), isReady and lastTask
 end
 
 -- Calls 'consider' with the ready tasks that have no group, in their order, until it returns a reason to stop. It then
@@ -220,7 +211,7 @@ local function prepareWrites(claim)
   local ids, orders, tasks = claim.ids, claim.orders, claim.tasks
   local recordArgs, indexArgs = preallocate(2 * #ids), preallocate(2 * #ids)
   local reply, partsByPrefix = { claimRevision }, {}
-  local task, orderBase, body, idStart, prefix, parts, digits, groupIds
+  local task, orderBase, body, idStart, prefix, parts, digits, groupIds, names
   for i = 1, #ids do
     local id, order = ids[i], orders[i]
     local nextOrderBase, nextIdStart = sub(order, 1, ${ORDER_DIGITS - 3}), sub(id, 1, ${ID_PREFIX_LENGTH})
@@ -234,16 +225,21 @@ local function prepareWrites(claim)
       parts = partsByPrefix[prefix] or { claimRevision }
       partsByPrefix[prefix] = parts
     end
+    -- The body of such a task ends before the name of its group (see 'readGroupedRecord').
+    local name = task.lacksName and claim.groupNames[i]
     if digits then
       local n = #digits + 1
       digits[n], groupIds[n] = sub(order, ${ORDER_DIGITS - 2}), id
+      if name then names[n] = name end
     else
       -- The nils make room for further items, which is cheaper than growing the lists.
       digits, groupIds = { sub(order, ${ORDER_DIGITS - 2}), nil, nil, nil }, { id, nil, nil, nil }
-      local group = { body, orderBase, digits, groupIds, EMPTY }
+      names = name and { name, nil, nil, nil } or nil
+      local group = { name and body .. '"}]' or body, orderBase, digits, groupIds, EMPTY, names }
       parts[#parts + 1], reply[#reply + 1] = group, group
     end
-    recordArgs[2 * i - 1], recordArgs[2 * i] = id, claimRevision .. order .. body
+    recordArgs[2 * i - 1] = id
+    recordArgs[2 * i] = name and claimRevision .. order .. body .. name .. '"}]' or claimRevision .. order .. body
     indexArgs[2 * i - 1], indexArgs[2 * i] = order, id
   end
   -- A single notice has the same groups as the reply, so it serves as the reply too.

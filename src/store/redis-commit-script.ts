@@ -18,6 +18,9 @@ export const RECEIPT_TTL_MS = 600_000;
  */
 export const MARKER_TTL_MS = 10_000;
 
+/** How the body of a success ends after the name of its group, if the notice gives that name apart. */
+const AFTER_GROUP_NAME = '"},true]';
+
 /** The script's reply if a record or entry does not have the expected revision. Nothing was written. */
 export const CONFLICT = 0;
 export const APPLIED = 1;
@@ -131,13 +134,16 @@ for _, batch in ipairs(successes) do
     argument = argument + 1
     local notice = cjson.decode(ARGV[argument])
     for at = 2, #notice do
-      local body, orderBase, orderDigits, groupIds, outputs = unpack(notice[at])
+      local body, orderBase, orderDigits, groupIds, outputs, names = unpack(notice[at])
+      if names then body = sub(body, 1, -${AFTER_GROUP_NAME.length + 1}) end
       for i = 1, #groupIds do
         local id, order = groupIds[i], orderBase .. orderDigits[i]
         count = count + 1
         local even = 2 * count
         ids[count], recordArgs[even - 1], outputArgs[even - 1], indexArgs[even - 1] = id, id, id, order
-        recordArgs[even], outputArgs[even], indexArgs[even] = revision .. order .. body, outputs[i], id
+        recordArgs[even] =
+          names and revision .. order .. body .. names[i] .. '${AFTER_GROUP_NAME}' or revision .. order .. body
+        outputArgs[even], indexArgs[even] = outputs[i], id
       end
     end
   end

@@ -213,7 +213,7 @@ class CommitPlan {
       this.#freedTypes.add(after.type);
       this.#earliestDue = Math.min(this.#earliestDue, batch.dueAt);
     }
-    batch.add(write, this.#bodies.encode(after, true));
+    batch.add(write, this.#bodies);
   }
 
   /** Returns the plan's `markers` and `limitedMarkers`, and the types whose listeners in this process are woken instead. */

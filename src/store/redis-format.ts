@@ -53,13 +53,16 @@ const STORED_STATES = [
 
 /** An order is a time in milliseconds followed by three more digits. It is padded with zeros to sort as text. */
 export const ORDER_DIGITS = 16;
-const BODY_START = REVISION_LENGTH + ORDER_DIGITS;
+/** The number of characters of a record that come before its body. */
+export const BODY_START = REVISION_LENGTH + ORDER_DIGITS;
 /** The fields that are not stored in `others`: the id, the revision, the order and the named items of `BodyRow`. */
 const POSITIONAL_FIELDS = new Set(Object.keys(newTask('', '', 0, 0)));
+const NEEDS_NO_ESCAPES = /^[^"\\\p{Control}]*$/u;
 
 /** Encodes the bodies of records. It returns the previous body again if the next record would give the same text. */
 export class BodyEncoder {
   #last: { task: StoredTask; hasOutput: boolean; body: string } | undefined;
+  #lastShared: { task: StoredTask; body: string } | undefined;
 
   encode(task: StoredTask, hasOutput = false): string {
     const others = otherFields(task);
@@ -68,6 +71,18 @@ export class BodyEncoder {
     const body = encodeBody(task, others, hasOutput);
     this.#last = others ? undefined : { task, hasOutput, body };
     return body;
+  }
+
+  /**
+   * Returns the body of a success with an empty name in the place of its group (see `RecordGroup`). It returns undefined
+   * unless the group is the only one of the record's `others`, and its name needs no escapes.
+   */
+  encodeWithoutGroupName(task: StoredTask): string | undefined {
+    if (task.group === undefined || !NEEDS_NO_ESCAPES.test(task.group)) return undefined;
+    if (Object.keys(otherFields(task)!).length > 1) return undefined;
+    if (!this.#lastShared || !hasSameRow(task, this.#lastShared.task))
+      this.#lastShared = { task, body: encodeBody(task, { group: '' }, true) };
+    return this.#lastShared.body;
   }
 }
 
@@ -213,6 +228,9 @@ export function decodeDueMember(member: string): string | EntryAddress {
  * Consecutive records that differ only in their ids, orders and outputs. Notices and the replies of claims consist of
  * such groups. The order of each record is `base` followed by its item of `digits`, because long numbers are slow to
  * print. `outputs` is empty if the records have none, and has a 0 for an output that is left out.
+ *
+ * With `names`, the records also differ in their `group`, whose name is empty in the body. Tasks that take turns come
+ * from different groups, and would otherwise each need a body of their own.
  */
 export type RecordGroup = [
   body: string,
@@ -220,6 +238,7 @@ export type RecordGroup = [
   digits: string[],
   ids: string[],
   outputs: (string | 0)[],
+  names?: string[],
 ];
 
 const THREE_DIGITS = Array.from({ length: 1000 }, (_, n) => String(n).padStart(3, '0'));
@@ -244,13 +263,14 @@ export function encodeOrder(order: number): string {
 
 /**
  * Adds a record to a notice's last group if it fits there, and otherwise to a new group. Pass 0 for an output that is
- * too large for a notice.
+ * too large for a notice, and `name` if the body lacks the name of the task's group.
  */
 export function addToNotice(
   groups: RecordGroup[],
   task: StoredTask,
   body: string,
   output?: string | 0,
+  name?: string,
 ): void {
   const base = baseOf(task.order);
   let group = groups[groups.length - 1];
@@ -261,6 +281,7 @@ export function addToNotice(
   group[2].push(digitsOf(task.order));
   group[3].push(task.id);
   if (output !== undefined) group[4].push(output);
+  if (name !== undefined) (group[5] ??= []).push(name);
 }
 
 export function encodeNotice(revision: string, groups: readonly RecordGroup[]): string {
@@ -270,7 +291,7 @@ export function encodeNotice(revision: string, groups: readonly RecordGroup[]): 
 export function decodeNotice(notice: string): TaskValues[] {
   const [revision, ...groups] = JSON.parse(notice) as [string, ...RecordGroup[]];
   const changes: TaskValues[] = [];
-  for (const [body, base, digits, ids, outputs] of groups) {
+  for (const [body, base, digits, ids, outputs, names] of groups) {
     const first = Number(base) * 1000;
     const template = decodeBody(body, first);
     template.revision = revision;
@@ -278,6 +299,7 @@ export function decodeNotice(notice: string): TaskValues[] {
       const task = copyOf(template);
       task.id = id;
       task.order = first + Number(digits[index]);
+      if (names) task.group = names[index];
       const output = outputs[index];
       changes.push({ task, outputJson: output === 0 ? undefined : output });
     });

@@ -35,7 +35,10 @@ local function openGroups(at)
   return { ready = KEYS[at[1]], line = KEYS[at[2]], parked = KEYS[at[3]], running = KEYS[at[4]], state = KEYS[at[5]] }
 end
 
-local function levelOf(lane) return (sub(lane, -${RANK_DIGITS}) - ${MAX_PRIORITY}) * ${TURNS_PER_LEVEL} end
+local function levelOf(lane)
+  local rank = sub(lane, -${RANK_DIGITS})
+  return rank == '${MAX_PRIORITY}' and 0 or (rank - ${MAX_PRIORITY}) * ${TURNS_PER_LEVEL}
+end
 
 -- Runs a command with a list of any length, in as many calls as that takes.
 local function callWithAll(name, key, list, flag)
@@ -56,8 +59,8 @@ local function sendToBack(groups, lanes, flag)
     turn = #all
     call('HSET', groups.state, 'turns', turn + #lanes)
   end
-  local args = {}
-  for i, lane in ipairs(lanes) do args[2 * i - 1], args[2 * i] = levelOf(lane) + turn + i, lane end
+  local args = preallocate(math.min(2 * #lanes, ${MAX_ARGUMENTS}))
+  for i = 1, #lanes do args[2 * i - 1], args[2 * i] = levelOf(lanes[i]) + turn + i, lanes[i] end
   callWithAll('ZADD', groups.line, args, flag)
 end
 

@@ -1,5 +1,5 @@
 import { getOrCreate } from '../util/collections.js';
-import { addToNotice, type RecordGroup } from './redis-format.js';
+import { addToNotice, type BodyEncoder, type RecordGroup } from './redis-format.js';
 import type { StoredTask, TaskWrite } from './store.js';
 import { resultTopic } from './topics.js';
 
@@ -45,9 +45,11 @@ export class SuccessBatch {
     return type === this.type && dueAt === this.dueAt && this.#size < MAX_TASKS;
   }
 
-  add({ id, before, after, outputJson }: TaskWrite, body: string): void {
+  add({ id, before, after, outputJson }: TaskWrite, bodies: BodyEncoder): void {
     const topic = resultTopic(id);
-    addToNotice(getOrCreate(this.notices, topic, newList<RecordGroup>), after!, body, outputJson);
+    const groups = getOrCreate(this.notices, topic, newList<RecordGroup>);
+    const shared = bodies.encodeWithoutGroupName(after!);
+    addToNotice(groups, after!, shared ?? bodies.encode(after!, true), outputJson, shared && after!.group);
     getOrCreate(this.#expected, topic, newList<string>).push(before!.revision);
     this.#size++;
   }

@@ -6,9 +6,10 @@
 // for those that were taken. The first two steps write only what holds whether or not the claim is made.
 
 import { MAX_PRIORITY } from '../model/limits.js';
-import { ORDER_DIGITS } from './redis-format.js';
+import { BODY_START, ORDER_DIGITS } from './redis-format.js';
 import { GROUP_FUNCTIONS, TURNS_PER_LEVEL } from './redis-groups-script.js';
 import { RANK_DIGITS } from './redis-groups.js';
+import { REVISION_LENGTH } from './store.js';
 
 /** A claim unparks at most this many groups, and passes over at most this many, so that it stays short. */
 const MAX_PASSED = 300;
@@ -86,8 +87,11 @@ end
 const CANDIDATE_FUNCTIONS = String.raw`
 -- For each candidate: its member, its lane, and how much of its turn the lane has used with it. That is 0 at the end of
 -- the turn, and -1 if the lane has no further task.
-local members, memberLanes, usedAfter, count, wanted = {}, {}, {}, 0, 0
+local wanted = math.max(0, math.min(max, room, math.max(starts, ${MIN_CANDIDATES}))) + 1
+local members, memberLanes, usedAfter, count = preallocate(wanted), preallocate(wanted), preallocate(wanted), 0
 local passed, isCutShort, parkedBase = 0, false, 0
+-- With only one group to take from, there are no turns.
+local hasTurns = claim.hasGroups and not claim.only
 
 local function newLane(name, listed)
   local group = sub(name, 1, -${RANK_DIGITS + 2})
@@ -102,13 +106,13 @@ local function peek(lane, size)
   local member = lane.members[lane.at]
   if member or lane.isComplete then return member end
   local last, name = lane.members[lane.at - 1], lane.name
-  local page = call('ZRANGE', groups.ready, last and '(' .. last or '[' .. name, '(' .. lane.group .. '\1', 'BYLEX',
+  local page = call('ZRANGE', groups.ready, last and '(' .. last or '[' .. name, '+', 'BYLEX',
     'LIMIT', '0', size == 1 and '2' or size + 1)
   lane.members, lane.at, lane.isComplete = page, 1, #page <= size
-  -- The page may run on into the group's next lane, which must be in the line before this lane leaves it.
+  -- The page may run on into other lanes. The group's next lane must be in the line before this lane leaves it.
   local nextMember
   while #page > 0 and sub(page[#page], 1, #name) ~= name do nextMember, lane.isComplete = table.remove(page), true end
-  if nextMember then sendToBack(groups, { laneOf(nextMember) }, 'NX') end
+  if nextMember and groupOf(nextMember) == lane.group then sendToBack(groups, { laneOf(nextMember) }, 'NX') end
   return page[1]
 end
 
@@ -123,7 +127,7 @@ local function takeTurn(lane, share)
       local retryAt = member and (liftedAt(allowance, allowance.started) or huge)
       if member then groupsRetryAt = math.min(groupsRetryAt or huge, retryAt) end
       if member and allowance.taken > 0 then isCutShort = true end
-      if (member and allowance.taken > 0) or lane.isAlone then return end
+      if (member and allowance.taken > 0) or not hasTurns then return end
       passed = passed + 1
       removeLanes(groups, { lane.name })
       -- The tasks without a group are not parked, because the next claim adds their lane again.
@@ -152,7 +156,7 @@ local function listLevel(level, listed)
     for i, name in ipairs(names) do
       if count == wanted or passed >= ${MAX_PASSED} then return end
       local lane = newLane(name, string.byte(name) == 0 and (listed[name] or EMPTY) or nil)
-      if used[i] then lane.used, lane.wasInTurn = tonumber(used[i]), true end
+      if used[i] then lane.used = tonumber(used[i]) end
       local outcome = takeTurn(lane, share)
       if outcome == 'again' then active[#active + 1] = lane end
       if outcome ~= 'gone' then kept = kept + 1 end
@@ -185,11 +189,9 @@ end
 -- Returns 'more' if there may be further candidates.
 local function listCandidates()
   local names, listed, ending = listQueued()
-  if claim.only or not claim.hasGroups then
-    -- There is only one group, so there are no turns.
+  if not hasTurns then
     for _, name in ipairs(names) do
       local lane = newLane(name, listed[name])
-      lane.isAlone = true
       while count < wanted and takeTurn(lane, 1) == 'again' do end
     end
     return ending or count == wanted and 'more'
@@ -221,30 +223,48 @@ local function exactGroupOf(body)
 end
 ${GROUP_LIMIT_FUNCTIONS}${CANDIDATE_FUNCTIONS}
 -- For each task that the claim has taken, the number of its candidate.
-local chosen = {}
+local chosen = preallocate(wanted)
+
+-- Works as 'readRecord' does. New tasks that have nothing but a group differ only in its name, which ends their bodies.
+-- For those it returns a body that stops before the name, so that they too are parsed and rebuilt only once.
+local lastStart, lastShared
+local function readGroupedRecord(record, group)
+  local start = record and sub(record, ${BODY_START + 1}, -#group - 4)
+  if start ~= lastStart then
+    local created, tail = match(start or '', '^1,([^,]+),0,null,null,null(,null,null,{"group":")$', claim.stateAt)
+    lastStart, lastShared = start, created and
+      { body = start, created = created, attempts = 0, history = '', tail = tail, others = EMPTY, lacksName = true }
+  end
+  if lastShared then return sub(record, ${REVISION_LENGTH + 1}, ${BODY_START}), lastShared end
+  return readRecord(claim, record)
+end
 
 -- Removes a member whose record is not a ready task of its group. If a process of release 0.1.0 has dropped the group
 -- from the record, the task goes on without one.
 local function dropMember(member, id, order, task)
   call('ZREM', groups.ready, member)
-  if not task or task.others.group then return end
+  if not task or task.lacksName or task.others.group then return end
   if task.others.priority then call('ZADD', claim.priorities, -task.others.priority, order .. id)
   else call('ZADD', claim.queued, 'XX', order, id) end
 end
 
 local function offerInTurns(_, consider)
   expectType(groups.running, 'zset')
-  wanted = math.max(0, math.min(max, room, math.max(starts, ${MIN_CANDIDATES}))) + 1
   local ending = listCandidates()
   local ids = preallocate(count)
   for i = 1, count do ids[i] = sub(members[i], #memberLanes[i].name + ${ORDER_DIGITS + 2}) end
   local found = count > 0 and call('HMGET', records, unpack(ids))
+  local groupNames, taken = preallocate(count), 0
+  claim.groupNames = groupNames
   for i = 1, count do
     local lane = memberLanes[i]
-    local order, task = readRecord(claim, found[i])
+    local order, task = readGroupedRecord(found[i], lane.group)
     local isSame = task and order == sub(members[i], #lane.name + 1, #lane.name + ${ORDER_DIGITS})
-    if isSame and (lane.group == '' or task.others.group) then
-      if not consider(ids[i], order, task) then chosen[#claim.ids] = i end
+    if isSame and (task.lacksName or task.others.group or lane.group == '') then
+      if not consider(ids[i], order, task) then
+        taken = taken + 1
+        chosen[taken], groupNames[taken] = i, lane.group
+      end
     else
       dropMember(members[i], ids[i], order, task)
       ending = 'more'
@@ -254,13 +274,13 @@ local function offerInTurns(_, consider)
 end
 
 local function writeTurns()
-  local taken, runningArgs, startsByAllowance = {}, {}, {}
-  for k, id in ipairs(claim.ids) do
-    local lane = memberLanes[chosen[k]]
-    lane.lastTaken = k
-    if usedAfter[chosen[k]] == 0 then lane.lastTurnEnd = k end
+  local ids, n, startsByAllowance = claim.ids, 0, {}
+  local taken, runningArgs = preallocate(#ids), preallocate(2 * #ids)
+  for k = 1, #ids do
+    local id, lane = ids[k], memberLanes[chosen[k]]
+    lane.lastTaken = chosen[k]
     if lane.group ~= '' then
-      local n = #taken + 1
+      n = n + 1
       taken[n], runningArgs[2 * n - 1], runningArgs[2 * n] = members[chosen[k]], '0', lane.group .. '\0' .. id
     end
     if lane.allowance.window and not claim.tasks[k].startedAfter then
@@ -268,21 +288,26 @@ local function writeTurns()
     end
   end
   for allowance, starts in pairs(startsByAllowance) do countStarts(allowance, starts, windowsTable, allowance.field) end
-  if #taken > 0 then
+  if n > 0 then
     call('ZREM', groups.ready, unpack(taken))
     addToSortedSet(groups.running, runningArgs)
   end
   if not claim.hasGroups or dropIfEmpty(groups) or claim.only then return end
 
-  local emptied, served = {}, {}
-  for k = 1, #claim.ids do
-    local lane = memberLanes[chosen[k]]
-    local used = usedAfter[chosen[lane.lastTaken]]
-    if used >= 0 and lane.lastTurnEnd == k then served[#served + 1] = lane.name end
-    if lane.lastTaken == k then
-      if used < 0 then emptied[#emptied + 1] = lane.name
-      elseif used > 0 then call('HSET', groups.state, lane.name, used)
-      elseif lane.wasInTurn then call('HDEL', groups.state, lane.name) end
+  local emptied, served = {}, preallocate(#ids)
+  for k = 1, #ids do
+    local i = chosen[k]
+    local lane = memberLanes[i]
+    local isLast, usedInTheEnd = lane.lastTaken == i, usedAfter[lane.lastTaken]
+    -- A lane goes to the back at the end of its last whole turn.
+    if usedAfter[i] == 0 and (isLast or usedInTheEnd > 0) then served[#served + 1] = lane.name end
+    if isLast and usedInTheEnd < 0 then emptied[#emptied + 1] = lane.name end
+  end
+  if hasSettings then
+    callWithAll('HDEL', groups.state, served)
+    for k = 1, #ids do
+      local lane, used = memberLanes[chosen[k]], usedAfter[chosen[k]]
+      if used > 0 and lane.lastTaken == chosen[k] then call('HSET', groups.state, lane.name, used) end
     end
   end
   removeLanes(groups, emptied)

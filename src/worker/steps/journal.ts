@@ -1,7 +1,7 @@
 // The worker's side of durable steps (see `protocol.ts`). An execution has one `Journal` if its task has used steps or
 // was sent a signal. It reads and stores the steps, and decides when the task is suspended.
-import { retryAdviceOf, type RetryAdvice } from '../../model/retry.js';
 import type { Span } from '@opentelemetry/api';
+import { retryAdviceOf, type RetryAdvice } from '../../model/retry.js';
 import type { InboxItem } from '../../queue/journal/entries.js';
 import type { StoredTask } from '../../store/store.js';
 import type { StoreClock } from '../../util/clock.js';
