@@ -153,7 +153,8 @@ export class FleetChange {
         if (values[kind] === tx.entry(limitAddress(kind, type)).value) continue;
         tx.setEntry(limitAddress(kind, type), values[kind]);
         if (!limits?.rateLimit) tx.setEntry(limitAddress('window', type), undefined);
-        if (!limits?.shared) tx.setEntry(limitAddress('waiting', type), undefined);
+        // The place may last until the end of a window that no longer applies.
+        tx.setEntry(limitAddress('waiting', type), undefined);
         this.#hasChanged = true;
       }
     }

@@ -61,10 +61,15 @@ export class PushMerger {
     const answers = specs.filter(({ hasNewId }) => !hasNewId).map(answerAddress);
     const loadOthers = async (): Promise<void> => {
       await tx.loadEntries([...answers, ...specs.flatMap((spec) => addressOf(spec) ?? [])]);
-      await tx.load(specs.map((spec) => spec.settings!.debounce && tx.entry(addressOf(spec)!).value));
+      await tx.load(specs.map((spec) => addressOf(spec) && tx.entry(addressOf(spec)!).value));
     };
     const [values] = await Promise.all([UniqueValues.load(tx, specs.map(asUniqueTask)), loadOthers()]);
     return new PushMerger(tx, values);
+  }
+
+  /** Whether the push has been merged before, so that it changes nothing. */
+  isRepeat(spec: PushSpec): boolean {
+    return isMergeable(spec.settings) && this.#earlierAnswer(spec) !== undefined;
   }
 
   /** Returns the pushes that would add a task. It changes nothing. */
@@ -88,6 +93,7 @@ export class PushMerger {
     if (spec.settings!.debounce) postponeDebounced(tx, tx.get(task)!, spec);
     // The task that a resent push has itself added may have been stored between two reads of this transaction.
     if (spec.hasNewId || task === spec.id) return task;
+    tx.grows = true;
     const answer: MergeAnswer = { type: spec.type, task, parent: spec.parent };
     tx.setEntry(answerAddress(spec), JSON.stringify(answer), tx.now + ANSWER_KEPT_MS);
     return task;
@@ -121,7 +127,8 @@ export class PushMerger {
     const address = addressOf(spec);
     if (!address) return this.#values.holderOf(asUniqueTask(spec));
     const entry = tx.entry(address);
-    if (spec.settings!.throttle) return isLive(entry, tx.now) ? entry.value : undefined;
+    // A task that has been deleted has no handle to give.
+    if (spec.settings!.throttle) return isLive(entry, tx.now) ? tx.get(entry.value!)?.id : undefined;
     const last = this.#addedToLines.get(address.key) ?? entry.value;
     return last !== undefined && hasNotStarted(tx.get(last)) ? last : undefined;
   }

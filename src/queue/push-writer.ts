@@ -185,8 +185,9 @@ export class PushWriter {
       const added = merger.addingAmong(fresh);
       if (added.length > 0 && added.length + remaining > room) return this.#queueFullError();
       // A store that is nearly full keeps its last room for work that it has accepted. That includes the children of a
-      // running task.
-      if (storeFullError && added.some(({ parent }) => parent === undefined)) return storeFullError;
+      // running task. A merged push needs room too, for its answer or its input.
+      if (storeFullError && fresh.some((spec) => spec.parent === undefined && !merger.isRepeat(spec)))
+        return storeFullError;
       const runs = fresh.map(admission);
       const refusal = runs.find((run) => run instanceof MillraceError);
       if (refusal) return refusal;

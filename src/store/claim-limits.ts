@@ -44,7 +44,7 @@ export interface GroupAllowance extends Allowance {
 
 interface SharedAllowance extends Allowance {
   readonly name: string;
-  /** The other types that wait for this limit, the first in line first. */
+  /** The other types of this limit that have a place, the first in line first. */
   readonly others: readonly (WaitingPlace & { type: string })[];
   /** Whether the limit has room, but leaves it to a type that has waited longer. */
   readonly yields: boolean;
@@ -137,7 +137,8 @@ export class ClaimLimits {
     const awaited = isUsedUp(this.#own) ? undefined : this.#shared.find(isUsedUp);
     const until = wasStopped ? liftedAt(awaited ?? this.#own, started.length) : undefined;
     const retryInMs = until === undefined ? awaited && WAITING_RENEWAL_MS : until - this.#now;
-    const typesToWake = this.#updatePlace(writes, awaited, retryInMs, tasks.length > 0);
+    const awaiting = awaited && { limit: awaited.name, reserves: until === undefined, retryInMs: retryInMs! };
+    const typesToWake = this.#updatePlace(writes, awaiting, tasks.length > 0);
     const dueTimes = writes.flatMap(({ dueAt }) => dueAt ?? []);
     const entriesDueAt = dueTimes.length > 0 ? Math.min(...dueTimes) : undefined;
     return { writes, typesToWake, retryInMs, entriesDueAt };
@@ -146,22 +147,24 @@ export class ClaimLimits {
   /** Moves the type in the line for a named limit, and returns the types to wake. */
   #updatePlace(
     writes: EntryWrite[],
-    awaited: SharedAllowance | undefined,
-    retryInMs: number | undefined,
+    awaiting: { limit: string; reserves: boolean; retryInMs: number } | undefined,
     wasServed: boolean,
   ): string[] {
     const place = this.#place;
-    const keepsPlace = !wasServed && awaited !== undefined && this.#isLive(place, awaited.name);
-    const value = awaited && {
-      limit: awaited.name,
-      position: keepsPlace ? place!.position : (awaited.others.at(-1)?.position ?? 0) + 1,
-      until: this.#now + retryInMs! + WAITING_RENEWAL_MS,
+    const keepsPlace = !wasServed && this.#isLive(place);
+    const last = Math.max(0, ...this.#shared.map(({ others }) => others.at(-1)?.position ?? 0));
+    const value: WaitingPlace | undefined = awaiting && {
+      limit: awaiting.limit,
+      reserves: awaiting.reserves,
+      position: keepsPlace ? place!.position : last + 1,
+      until: this.#now + awaiting.retryInMs + WAITING_RENEWAL_MS,
     };
     if (value ?? place)
       writes.push({ ...limitAddress('waiting', this.#type), value: JSON.stringify(value), untimed: true });
-    const hasLeft = ({ name }: SharedAllowance): boolean => place?.limit === name && !keepsPlace;
-    return this.#shared.flatMap((limit) =>
-      limit.yields || hasLeft(limit) ? (limit.others[0]?.type ?? []) : [],
+    const hasMoved =
+      place && !(keepsPlace && place.limit === value?.limit && place.reserves === value.reserves);
+    return this.#shared.flatMap(({ name, others, yields }) =>
+      yields || hasMoved ? (others.find(({ limit }) => limit === name)?.type ?? []) : [],
     );
   }
 
@@ -198,15 +201,20 @@ export class ClaimLimits {
     const others = types
       .flatMap((type) => {
         const place = parseEntry<WaitingPlace>(reader.entry(limitAddress('waiting', type)));
-        return type !== this.#type && this.#isLive(place, name) ? { ...place!, type } : [];
+        return type !== this.#type && this.#isLive(place) ? { ...place!, type } : [];
       })
       .sort((a, b) => a.position - b.position);
-    const position = this.#isLive(this.#place, name) ? this.#place!.position : Infinity;
-    const yields = allowance.room > 0 && allowance.starts > 0 && (others[0]?.position ?? Infinity) < position;
-    return { ...allowance, room: yields ? 0 : allowance.room, name, others, yields };
+    const position = this.#isLive(this.#place) ? this.#place!.position : Infinity;
+    const ahead = others.filter((other) => other.position < position);
+    const reserved = ahead.filter(({ limit: awaited, reserves }) => reserves && awaited !== name).length;
+    const { room, starts } = allowance;
+    const yields = room > 0 && starts > 0 && ahead.some((other) => other.limit === name);
+    // Starts that are kept for others count against the room, because no end of a window has to be waited for.
+    const left = reserved > 0 && starts > 0 ? Math.min(room, starts) - reserved : room;
+    return { ...allowance, room: yields ? 0 : left, name, others, yields };
   }
 
-  #isLive(place: WaitingPlace | undefined, limit: string): boolean {
-    return place?.limit === limit && place.until > this.#now;
+  #isLive(place: WaitingPlace | undefined): boolean {
+    return place !== undefined && place.until > this.#now;
   }
 }

@@ -17,8 +17,9 @@
 //    many tasks as its weight. A group that gets work, or is free again after a limit, goes to the back of the line.
 //    The tasks without a group are one group.
 // 7. A group that is paused, held or at its own limits is passed over, and holds back no other.
-// 8. A named limit counts the tasks of all its types. A type that it has stopped joins a line, and the limit's next
-//    room is left to the type that has waited longest.
+// 8. A named limit counts the tasks of all its types. A type that it has stopped gets a place in a line, and keeps
+//    it until it starts a task. The limit's next room is left to the type that has waited longest. Each of that type's
+//    other named limits keeps room for one of its tasks, or it might never find room in all of them at once.
 
 import type { MillraceError } from '../model/errors.js';
 import type { Commit, TaskStore, StoredTask, TaskValues } from './store.js';

@@ -46,42 +46,46 @@ end
 `;
 
 const SHARED_LIMIT_FUNCTIONS = String.raw`
-local function isWaitingFor(place, name) return place and place.limit == name and place['until'] > time end
+local function isLive(place) return place and place['until'] > time end
+local lastPosition = 0
 
 -- Returns the allowance of a named limit. 'peers' has the keys of its types, and 'place' is this type's place in line.
 local function sharedAllowanceOf(limit, peers, place)
-  local running, first, firstPosition, lastPosition = 0, nil, huge, 0
+  local position = isLive(place) and place.position or huge
+  local running, reserved, first, firstPosition = 0, 0, nil, huge
   for _, name in ipairs(limit.types) do
     if limit.concurrency then running = running + call('ZCARD', peers[name].running) end
     local other = name ~= claim.type and valueOf(call('HMGET', limitsTable, 'waiting:' .. name)[1])
-    if isWaitingFor(other, limit.name) then
-      if other.position < firstPosition then first, firstPosition = peers[name], other.position end
+    if isLive(other) then
       lastPosition = math.max(lastPosition, other.position)
+      if other.limit ~= limit.name then reserved = reserved + (other.reserves and other.position < position and 1 or 0)
+      elseif other.position < firstPosition then first, firstPosition = peers[name], other.position end
     end
   end
   local windowEntry = limit.rateLimit and call('HMGET', windowsTable, limit.name)[1]
   local allowance = allowanceOf(limit.concurrency, limit.rateLimit, nil, running, windowEntry)
-  local position = isWaitingFor(place, limit.name) and place.position or huge
-  allowance.name, allowance.first, allowance.lastPosition = limit.name, first, lastPosition
+  local room, starts = allowance.room, allowance.starts
+  allowance.name, allowance.first = limit.name, first
   -- The limit's room is left to a type that has waited longer.
-  allowance.yields = allowance.room > 0 and allowance.starts > 0 and firstPosition < position
-  if allowance.yields then allowance.room = 0 end
+  allowance.yields = room > 0 and starts > 0 and firstPosition < position
+  if allowance.yields then allowance.room = 0
+  elseif reserved > 0 and starts > 0 then allowance.room = math.min(room, starts) - reserved end
   return allowance
 end
 
 -- Moves the type in the line for a named limit, and wakes the types whose turn may have come.
-local function updatePlace(shared, place, awaited, retryInMs)
-  local keepsPlace = #claim.ids == 0 and awaited and isWaitingFor(place, awaited.name)
+local function updatePlace(shared, place, awaited, reserves, retryAt)
+  local keepsPlace = #claim.ids == 0 and isLive(place)
   if awaited then
-    local position = keepsPlace and place.position or awaited.lastPosition + 1
-    local value = { limit = awaited.name, position = position, ['until'] = time + retryInMs + ${WAITING_RENEWAL_MS} }
+    local value = { limit = awaited.name, reserves = reserves, ['until'] = retryAt + ${WAITING_RENEWAL_MS} }
+    value.position = keepsPlace and place.position or lastPosition + 1
     call('HSET', limitsTable, 'waiting:' .. claim.type, claimRevision .. ':' .. cjson.encode(value))
   elseif place then
     call('HDEL', limitsTable, 'waiting:' .. claim.type)
   end
+  local hasMoved = place and not (keepsPlace and awaited and place.limit == awaited.name and place.reserves == reserves)
   for _, each in ipairs(shared) do
-    local hasLeft = place and place.limit == each.name and not keepsPlace
-    if each.first and (each.yields or hasLeft) then setMarker(each.first.marker) end
+    if each.first and (each.yields or hasMoved) then setMarker(each.first.marker) end
   end
 end
 `;
@@ -147,7 +151,7 @@ if retryAt then claim.detail = { math.max(1, retryAt - time) } end
 function claim.finish()
   countStarts(own, started, limitsTable, 'window:' .. claim.type)
   for _, each in ipairs(shared) do countStarts(each, started, windowsTable, each.name) end
-  if limits.shared then updatePlace(shared, place, awaited, retryAt and retryAt - time) end
+  if limits.shared then updatePlace(shared, place, awaited, awaited and not liftedAt(awaited, started), retryAt) end
   if finishTurns then finishTurns() end
 end
 `;

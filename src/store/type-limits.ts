@@ -44,9 +44,12 @@ export interface TypeHold {
 
 /** A type's place in the line of the types that wait for a named limit. Claims write this entry. */
 export interface WaitingPlace {
+  /** The limit that has stopped the type. */
   readonly limit: string;
-  /** The type with the lowest position is served first. */
+  /** The type with the lowest position is served first. The position holds for all its named limits. */
   readonly position: number;
+  /** Whether its other limits keep room for it. They do not while it waits for a window to end, which can take long. */
+  readonly reserves: boolean;
   /** The place is given up at this time unless a claim renews it, because the type's workers may be gone or full. */
   readonly until: number;
 }

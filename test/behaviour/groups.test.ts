@@ -133,6 +133,20 @@ inEveryMode((open) => {
     ]);
   });
 
+  test('a raised limit frees a type, although another that waited before it has lost its workers', async () => {
+    const api = limit({ name: 'api', rateLimit: { max: 1, per: '1h' } });
+    const [gone, staying] = ['gone', 'staying'].map((name) => task({ name, limits: [api], run: () => name }));
+    const { queue, worker, addWorker } = await open({ tasks: [staying] });
+    const other = await addWorker({ tasks: [] });
+    await other.register(gone);
+    await queue.run(gone);
+    await queue.push(gone);
+    await takeTurn(other);
+    if (other !== worker) await other.close();
+    await queue.setLimits(api, { rateLimit: { max: 100, per: '1h' } });
+    expect(await queue.run(staying)).toBe('staying');
+  });
+
   test.each([
     ['group', 'a', inputs('a1 b1')],
     ['group', undefined, inputs('a1 b1')],

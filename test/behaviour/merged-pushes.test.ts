@@ -75,6 +75,8 @@ inEveryMode((open) => {
     expect([await push(1, '1h'), await push(2, 100)]).toEqual([1, 2]);
     await expect.poll(() => push(3, 100)).toBe(3);
     expect(await push(4, '1h')).toBe(1);
+    await queue.delete({ type: echo });
+    expect(await push(5, '1h')).toBe(5);
   });
 
   test('debounce runs once with the last input, and gives every push that result', async () => {

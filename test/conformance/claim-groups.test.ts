@@ -230,6 +230,30 @@ describe.each(STORE_KINDS)('%s store', (kind) => {
       expect(await take('t')).toBe('t3 (empty)');
     });
 
+    test('a type with two limits gets room in both, although others keep each of them full', async () => {
+      const driver = await open();
+      const [x, y] = ['x', 'y'].map((name) => ({ name, concurrency: 1, types: ['both', name] }));
+      for (const [type, shared] of Object.entries({ both: [x, y], x: [x], y: [y] })) {
+        await driver.set('limits', { shared }, type);
+        await driver.add(...range(3).map((n) => ({ id: `${type}${n}`, type })));
+      }
+      const take = (type: string) => driver.take({ type }, { now: Date.now() });
+      expect([await take('x'), await take('y')]).toEqual(['x0 (limited)', 'y0 (limited)']);
+      const started = [];
+      for (const [id, type] of [
+        ['x0', 'x'],
+        ['y0', 'y'],
+        ['x1', 'x'],
+        ['y1', 'y'],
+      ]) {
+        started.push(await take('both'));
+        await driver.change(id, ENDED);
+        started.push(await take(type));
+      }
+      expect(started.filter((each) => each !== '(limited)')).toEqual(['x1 (limited)', 'y1 (limited)']);
+      expect(await take('both')).toBe('both0 (limited)');
+    });
+
     test('the types share the starts of a window', async () => {
       const driver = await openShared({ rateLimit: { max: 5, perMs: HOUR } });
       const [first, second] = (await driver.claimTypes(['t', 's'].map((type) => ({ type, max: 9 }))))!;
