@@ -1,11 +1,12 @@
 // The gRPC client's implementation of `Backend`. Pushes, waits and gets go through batchers that merge concurrent
 // calls, and every other method is one RPC. `createClient` puts the typed API on top, and the command uses it directly.
-import type { Backend, RecordFeed, PushSpec, ValueAddress } from '../model/backend.js';
+import type { Backend, MergedPushes, RecordFeed, PushSpec, ValueAddress } from '../model/backend.js';
 import { closedError } from '../model/errors.js';
 import { DEFAULT_GRACE_MS } from '../model/limits.js';
 import { endsWithin } from '../util/async.js';
 import { fromStats, fromTaskType } from '../wire/fleet.js';
 import { fromFlow, fromVisit, toPublishRequest } from '../wire/flows.js';
+import { fromLimitRecord } from '../wire/limits.js';
 import { fromSchedule, toSchedule } from '../wire/schedules.js';
 import { fromTask } from '../wire/tasks.js';
 import { RemoteFeed } from './feed.js';
@@ -18,7 +19,7 @@ import { ClientWaitBatcher } from './wait-batcher.js';
 
 export interface RemoteBackend extends Backend {
   /** Pushes as `push` does, but an error names a bad input as `inputs[n]` even if the list has only one task. */
-  pushList(specs: readonly PushSpec[]): Promise<void>;
+  pushList(specs: readonly PushSpec[]): Promise<MergedPushes | undefined>;
   /**
    * Ends the watches, sends the pushes that are still held, and gives the other calls `graceMs` to finish. It then
    * rejects whatever is left, including all waits for results.
@@ -93,8 +94,20 @@ export function connectBackend(options: ClientOptions = {}): RemoteBackend {
     },
     delete: async (target) => (await call('Delete', target, bulkPolicy(target))).count,
     async setPaused(target, paused) {
-      await call('SetPaused', { ...target, paused });
+      if ('type' in target && target.group !== undefined) {
+        const request = { type: target.type, group: target.group, paused };
+        await requiring('pausing or resuming a group', call('SetGroupPaused', request));
+      } else {
+        await call('SetPaused', { ...target, paused });
+      }
     },
+    async setLimits(target, limits) {
+      await requiring('setting limits', call('SetLimits', { ...target, limits }));
+    },
+    limits: async () =>
+      (await requiring('listing limits', call('ListLimits', {}))).limits.map(fromLimitRecord),
+    groups: async ({ type = '', limit = 0 }) =>
+      (await requiring('listing groups', call('ListGroups', { type, limit }))).groups,
     schedule: (spec) => setSchedule(call, spec),
     unschedule: async (name) => (await call('DeleteSchedule', { name }, NO_REPEAT)).deleted,
     schedules: async (names = []) =>

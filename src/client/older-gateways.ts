@@ -1,6 +1,8 @@
 // The calls whose options a gateway of release 0.1.0 does not have. Protobuf ignores a field that it does not know, so
 // such a gateway would otherwise report success for something else than was asked of it.
+import type { PushSpec } from '../model/backend.js';
 import { isMillraceError, MillraceError } from '../model/errors.js';
+import { isMergeable } from '../model/push-options.js';
 import type { RawSchedule, ScheduleSpec } from '../model/schedule.js';
 import { randomText } from '../util/ids.js';
 import type { SignalRequest } from '../wire/messages.generated.js';
@@ -28,15 +30,34 @@ export function requiring<T>(feature: string, answer: Promise<T>): Promise<T> {
   });
 }
 
+/** Whether a push must be sent in `guardedTasks`, because an older gateway would store it without one of its options. */
+export function needsGuard({ settings }: PushSpec): boolean {
+  return settings?.group !== undefined || isMergeable(settings);
+}
+
+/** Makes the error for guarded tasks that a gateway has passed over. Another gateway may have got them before. */
+export function guardedPushError(mayBeStored: boolean): MillraceError {
+  return tooOldError(
+    'the push options group, unique, throttle and debounce',
+    mayBeStored
+      ? 'Another gateway may have stored tasks of this call: check before you repeat it.'
+      : 'It has changed nothing.',
+  );
+}
+
 export async function setSchedule(call: Call, spec: ScheduleSpec): Promise<RawSchedule> {
-  const feature = "overlap: 'skip'";
+  const skipFeature = "overlap: 'skip'";
   const skips = spec.overlap === 'skip';
-  // Release 0.1.0 lacks this call too, so it is found out before it stores the schedule.
-  if (skips) await requiring(feature, call('GetEpoch', {}));
+  const groupFeature = "a schedule's group";
+  const { group } = spec.options;
+  // A gateway that lacks the option lacks the call too, so it is found out before it stores the schedule.
+  if (skips) await requiring(skipFeature, call('GetEpoch', {}));
+  if (group !== undefined) await requiring(groupFeature, call('ListGroups', { type: spec.type, limit: 1 }));
   const stored = fromSchedule((await call('SetSchedule', toScheduleSpec(spec))).schedule!);
-  // The two calls may have reached different gateways.
-  if (skips && stored.overlap !== 'skip')
-    throw tooOldError(feature, `It has stored the schedule ${spec.name} without that.`);
+  // The calls may have reached different gateways.
+  const outcome = `It has stored the schedule ${spec.name} without that.`;
+  if (skips && stored.overlap !== 'skip') throw tooOldError(skipFeature, outcome);
+  if (stored.options.group !== group) throw tooOldError(groupFeature, outcome);
   return stored;
 }
 

@@ -1,11 +1,13 @@
-import type { Backend, TaskResult, PushSpec } from '../model/backend.js';
+import type { Backend, MergedPushes, TaskResult, PushSpec } from '../model/backend.js';
 import { isMillraceError } from '../model/errors.js';
+import type { PushSettings } from '../model/push-options.js';
 import { Batcher } from '../util/batcher.js';
 import { fromRefusal } from '../wire/errors.js';
 import type * as wire from '../wire/messages.generated.js';
 import { BATCH_LENGTH, MAX_BATCH_ITEMS } from '../wire/protocol.js';
 import { toPushRequest } from '../wire/tasks.js';
 import type { GatewayCaller } from './gateway-caller.js';
+import { guardedPushError, needsGuard } from './older-gateways.js';
 import { WAITS_PER_STREAM, type ClientWaitBatcher } from './wait-batcher.js';
 import { WaiterGroup } from './waiter-group.js';
 import { ClientWaiter } from './waiter.js';
@@ -14,9 +16,15 @@ import { ClientWaiter } from './waiter.js';
 interface ClientPushCall {
   /** Set once any part of the call has failed, so that its remaining parts are not sent. */
   failed: boolean;
+  /** Whether the tasks are sent so that an older gateway stores none of them. It holds for all parts, or for none. */
+  readonly isGuarded: boolean;
+  /** Whether an earlier part is stored, or a try whose answer was lost may have stored one. */
+  mayBeStored: boolean;
+  /** The pushes of the parts answered so far that were merged into earlier tasks. */
+  merged?: Map<string, string>;
   /** The wait for the task's result. Only a `run` has one. */
   readonly waiter?: ClientWaiter;
-  onStored?(): void;
+  onStored(merged: MergedPushes | undefined): void;
   reject(error: unknown): void;
 }
 
@@ -49,10 +57,17 @@ export class ClientPushBatcher {
   }
 
   /** Resolves once all the tasks are stored. With `isList`, an error names a bad input as `inputs[n]`. */
-  push(specs: readonly PushSpec[], isList: boolean): Promise<void> {
+  push(specs: readonly PushSpec[], isList: boolean): Promise<MergedPushes | undefined> {
     return new Promise((resolve, reject) => {
-      if (specs.length === 0) return resolve();
-      const call: ClientPushCall = { failed: false, onStored: resolve, reject };
+      if (specs.length === 0) return resolve(undefined);
+      const isGuarded = specs.some(needsGuard);
+      const call: ClientPushCall = {
+        failed: false,
+        isGuarded,
+        mayBeStored: false,
+        onStored: resolve,
+        reject,
+      };
       let start = 0;
       let weight = 0;
       const addPartUpTo = (end: number): void => {
@@ -80,8 +95,10 @@ export class ClientPushBatcher {
     const waiter = new ClientWaiter(spec.id, true, options?.signal);
     const call: ClientPushCall = {
       failed: false,
+      isGuarded: needsGuard(spec),
+      mayBeStored: false,
       waiter,
-      onStored: options?.onStored,
+      onStored: storedListenerOf(waiter, options?.onStored),
       reject: (error) => waiter.reject(error),
     };
     this.#batcher.add({ call, specs: [spec], weight: weigh(spec, WAITS_PER_STREAM), isLast: true });
@@ -118,11 +135,7 @@ export class ClientPushBatcher {
     return new Promise((resolve, reject) => {
       const group = new WaiterGroup();
       const request = (mayHaveRun: boolean): wire.RunBatchRequest => ({
-        steps: parts.map((part) =>
-          part.call.waiter
-            ? { run: toPushRequest(part.specs[0]!, mayHaveRun) }
-            : { push: toGroup(part, mayHaveRun) },
-        ),
+        steps: parts.map((part) => toStep(part, mayHaveRun)),
       });
       const receive = ({ results, endings }: wire.RunBatchResponse): void => {
         if (results.length === 0) return group.answer(endings);
@@ -142,14 +155,18 @@ export class ClientPushBatcher {
 
   /** Tells each caller whether its tasks were stored or refused. */
   #reportResults(parts: readonly ClientPushPart[], results: readonly wire.PushResult[]): void {
-    parts.forEach(({ call, isLast }, index) => {
-      const { refusal } = results[index]!;
+    parts.forEach(({ call, specs, isLast }, index) => {
+      const { ids, duplicateIndexes, refusal } = results[index]!;
       if (refusal) {
         const error = fromRefusal(refusal);
         fail(call, error);
         this.#failWaitingOnOutage(error);
-      } else if (isLast) {
-        call.onStored?.();
+      } else if (call.isGuarded && ids.length === 0) {
+        fail(call, guardedPushError(call.mayBeStored));
+      } else {
+        call.mayBeStored = true;
+        for (const at of duplicateIndexes) (call.merged ??= new Map()).set(specs[at]!.id, ids[at]!);
+        if (isLast) call.onStored(call.merged);
       }
     });
   }
@@ -161,15 +178,48 @@ export class ClientPushBatcher {
   }
 }
 
+/**
+ * Points a run's waiter at the task that the push has led to, which is the id that it asks for if its stream is lost.
+ * This is a function of its own so that the listener does not keep the input in memory.
+ */
+function storedListenerOf(waiter: ClientWaiter, onStored?: (id: string) => void): ClientPushCall['onStored'] {
+  return (merged) => {
+    waiter.id = merged?.get(waiter.id) ?? waiter.id;
+    onStored?.(waiter.id);
+  };
+}
+
 /** Returns the share of a request that a task takes up, by count or by length, whichever share is larger. */
 function weigh({ id, type, inputJson, settings }: PushSpec, maxCount: number): number {
-  const metadata = settings?.metadata ? JSON.stringify(settings.metadata).length : 0;
-  const length = id.length + type.length + inputJson.length + (settings?.key?.length ?? 0) + metadata;
+  const length = id.length + type.length + inputJson.length + (settings ? settingsLength(settings) : 0);
   return Math.max(1 / maxCount, length / BATCH_LENGTH);
 }
 
-function toGroup({ specs, firstIndex }: ClientPushPart, mayHaveRun: boolean): wire.PushGroup {
-  return { tasks: specs.map((spec) => toPushRequest(spec, mayHaveRun)), firstIndex };
+function settingsLength({
+  key = '',
+  group = '',
+  unique,
+  throttle,
+  debounce,
+  metadata,
+}: PushSettings): number {
+  const mergeKey = unique ?? throttle?.key ?? debounce?.key ?? '';
+  return key.length + group.length + mergeKey.length + (metadata ? JSON.stringify(metadata).length : 0);
+}
+
+function toGroup({ call, specs, firstIndex }: ClientPushPart, mayHaveRun: boolean): wire.PushGroup {
+  call.mayBeStored ||= mayHaveRun;
+  const tasks = specs.map((spec) => toPushRequest(spec, mayHaveRun));
+  return call.isGuarded
+    ? { tasks: [], guardedTasks: tasks, firstIndex }
+    : { tasks, guardedTasks: [], firstIndex };
+}
+
+function toStep(part: ClientPushPart, mayHaveRun: boolean): wire.RunStep {
+  const { waiter, isGuarded } = part.call;
+  return waiter && !isGuarded
+    ? { run: toPushRequest(part.specs[0]!, mayHaveRun), wait: false }
+    : { push: toGroup(part, mayHaveRun), wait: waiter !== undefined };
 }
 
 function fail(call: ClientPushCall, error: unknown): void {

@@ -2,7 +2,8 @@ import type { TaskResult } from '../model/backend.js';
 
 /** One caller's wait for the result of one task. It moves from stream to stream as gateways go away. */
 export class ClientWaiter {
-  readonly id: string;
+  /** The task's id. For a `run`, it changes if the push turns out to be merged into an earlier task. */
+  id: string;
   readonly result: Promise<TaskResult>;
   /** Whether the task is taken to be stored, so that the wait outlasts an outage (see `WaitSpec.resumed`). */
   resumed: boolean;

@@ -18,6 +18,10 @@ export interface QueueService {
   RetryFrom: { request: RetryFromRequest; response: RetryFromResponse; streams: false };
   Delete: { request: DeleteRequest; response: DeleteResponse; streams: false };
   SetPaused: { request: SetPausedRequest; response: SetPausedResponse; streams: false };
+  SetGroupPaused: { request: SetGroupPausedRequest; response: SetGroupPausedResponse; streams: false };
+  SetLimits: { request: SetLimitsRequest; response: SetLimitsResponse; streams: false };
+  ListLimits: { request: ListLimitsRequest; response: ListLimitsResponse; streams: false };
+  ListGroups: { request: ListGroupsRequest; response: ListGroupsResponse; streams: false };
   SetSchedule: { request: SetScheduleRequest; response: SetScheduleResponse; streams: false };
   DeleteSchedule: { request: DeleteScheduleRequest; response: DeleteScheduleResponse; streams: false };
   ListSchedules: { request: ListSchedulesRequest; response: ListSchedulesResponse; streams: false };
@@ -62,6 +66,8 @@ export interface Task {
   nodesJson: string;
   stepsJson: string;
   scheduledAt?: number;
+  group?: string;
+  unique?: string;
 }
 
 export interface TaskError {
@@ -109,10 +115,12 @@ export interface PushRequest {
   options?: PushOptions | null;
   parent?: string;
   resent: boolean;
+  onFailure?: string;
 }
 
 export interface PushResponse {
   id: string;
+  duplicate: boolean;
 }
 
 export interface PushOptions {
@@ -126,6 +134,21 @@ export interface PushOptions {
   metadata: { key: string; value: string }[];
   version?: number;
   targets: string[];
+  group?: string;
+  unique?: string;
+  throttle?: Throttle | null;
+  debounce?: Debounce | null;
+}
+
+export interface Throttle {
+  key: string;
+  perMs: number;
+}
+
+export interface Debounce {
+  key: string;
+  waitMs: number;
+  maxWaitMs?: number;
 }
 
 export interface RetryPolicy {
@@ -156,11 +179,13 @@ export interface WaitResponse {
 export interface PushGroup {
   tasks: PushRequest[];
   firstIndex?: number;
+  guardedTasks: PushRequest[];
 }
 
 export interface PushResult {
   ids: string[];
   refusal?: Refusal | null;
+  duplicateIndexes: number[];
 }
 
 export interface PushBatchRequest {
@@ -174,6 +199,7 @@ export interface PushBatchResponse {
 export interface RunStep {
   run?: PushRequest | null;
   push?: PushGroup | null;
+  wait: boolean;
 }
 
 export interface RunBatchRequest {
@@ -335,6 +361,73 @@ export interface SetPausedRequest {
 }
 
 export interface SetPausedResponse {
+}
+
+export interface SetGroupPausedRequest {
+  type: string;
+  group: string;
+  paused: boolean;
+}
+
+export interface SetGroupPausedResponse {
+}
+
+export interface LimitSettings {
+  concurrency?: number;
+  rateLimit?: Rate | null;
+  weight?: number;
+  groups?: LimitSettings | null;
+}
+
+export interface Rate {
+  max: number;
+  perMs: number;
+}
+
+export interface SetLimitsRequest {
+  type?: string;
+  limit?: string;
+  group?: string;
+  limits?: LimitSettings | null;
+}
+
+export interface SetLimitsResponse {
+}
+
+export interface LimitRecord {
+  type?: string;
+  group?: string;
+  limit?: string;
+  declared?: LimitSettings | null;
+  override?: LimitSettings | null;
+  effective?: LimitSettings | null;
+  types: string[];
+  paused?: boolean;
+}
+
+export interface ListLimitsRequest {
+}
+
+export interface ListLimitsResponse {
+  limits: LimitRecord[];
+}
+
+export interface ListGroupsRequest {
+  type: string;
+  limit: number;
+}
+
+export interface GroupStats {
+  type: string;
+  group: string;
+  queued: number;
+  running: number;
+  oldestWaitMs: number;
+  paused: boolean;
+}
+
+export interface ListGroupsResponse {
+  groups: GroupStats[];
 }
 
 export interface SetScheduleRequest {
@@ -548,6 +641,20 @@ export interface TypeDeclaration {
   timeoutMs?: number;
   rateLimit?: RateLimit | null;
   concurrency?: number;
+  groups?: GroupLimits | null;
+  limits: NamedLimit[];
+  onFailure?: string;
+}
+
+export interface GroupLimits {
+  concurrency?: number;
+  rateLimit?: RateLimit | null;
+}
+
+export interface NamedLimit {
+  name: string;
+  concurrency?: number;
+  rateLimit?: RateLimit | null;
 }
 
 export interface RateLimit {
@@ -582,6 +689,7 @@ export interface LeasedTask {
   metadata: { key: string; value: string }[];
   timeoutMs?: number;
   scheduledAt?: number;
+  group?: string;
 }
 
 export interface RenewRequest {
@@ -619,6 +727,7 @@ export interface Failure {
   invalidInput?: boolean;
   retryAfterMs?: number;
   postponeMs?: number;
+  hold: string;
 }
 
 export interface HandBack {

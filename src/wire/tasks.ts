@@ -1,6 +1,6 @@
 // Converts pushes, task records and results to and from gRPC messages. `to…` makes a message, and `from…` reads one. In
 // a message, JSON text that is the empty string stands for no value.
-import type { TaskResult, PushSpec } from '../model/backend.js';
+import type { MergedPushes, TaskResult, PushSpec } from '../model/backend.js';
 import { decodeJson } from '../model/json.js';
 import type { PushSettings } from '../model/push-options.js';
 import type { AttemptRecord, FinalState, Metadata, RawRecord, TaskState } from '../model/record.js';
@@ -21,13 +21,17 @@ function fromMetadataEntries(entries: MetadataEntries): Metadata | undefined {
 }
 
 export function toPushOptions(settings: PushSettings): wire.PushOptions {
-  const { retry } = settings;
+  const { retry, throttle, debounce } = settings;
   return {
     delayMs: settings.delay,
     at: settings.at,
     expiresInMs: settings.expiresIn,
     priority: settings.priority,
     key: settings.key,
+    group: settings.group,
+    unique: settings.unique,
+    throttle: throttle && { key: throttle.key, perMs: throttle.per },
+    debounce: debounce && { key: debounce.key, waitMs: debounce.wait, maxWaitMs: debounce.maxWait },
     retry: retry && {
       attempts: retry.attempts,
       delayMs: retry.delay,
@@ -49,12 +53,19 @@ export function fromRetryPolicy(retry: wire.RetryPolicy | null | undefined): Ret
 }
 
 export function fromPushOptions(options: wire.PushOptions): PushSettings {
+  const { throttle, debounce } = options;
   return {
     delay: options.delayMs,
     at: options.at,
     expiresIn: options.expiresInMs,
     priority: options.priority,
     key: options.key,
+    group: options.group,
+    unique: options.unique,
+    throttle: throttle ? { key: throttle.key, per: throttle.perMs } : undefined,
+    debounce: debounce
+      ? { key: debounce.key, wait: debounce.waitMs, maxWait: debounce.maxWaitMs }
+      : undefined,
     retry: fromRetryPolicy(options.retry),
     timeout: options.timeoutMs,
     metadata: fromMetadataEntries(options.metadata),
@@ -65,7 +76,7 @@ export function fromPushOptions(options: wire.PushOptions): PushSettings {
 
 /** `resent` says that an earlier try of this request may have been stored (see `PushSpec.resent`). */
 export function toPushRequest(spec: PushSpec, resent: boolean): wire.PushRequest {
-  const { type, inputJson, id, settings, parent } = spec;
+  const { type, inputJson, id, settings, parent, onFailure } = spec;
   return {
     type,
     inputJson,
@@ -73,6 +84,7 @@ export function toPushRequest(spec: PushSpec, resent: boolean): wire.PushRequest
     options: settings && toPushOptions(settings),
     parent,
     resent: spec.resent || resent,
+    onFailure,
   };
 }
 
@@ -83,8 +95,17 @@ export function fromPushRequest({
   options,
   parent,
   resent,
+  onFailure,
 }: wire.PushRequest): PushSpec {
-  return { type, inputJson, id, settings: options ? fromPushOptions(options) : undefined, parent, resent };
+  const settings = options ? fromPushOptions(options) : undefined;
+  return { type, inputJson, id, settings, parent, resent, onFailure };
+}
+
+/** Makes the answer to pushes that were stored. `pushIds` are the ids that they came with. */
+export function toPushResult(pushIds: string[], merged: MergedPushes | undefined): wire.PushResult {
+  if (!merged) return { ids: pushIds, duplicateIndexes: [] };
+  const ids = pushIds.map((id) => merged.get(id) ?? id);
+  return { ids, duplicateIndexes: ids.flatMap((id, index) => (id === pushIds[index] ? [] : index)) };
 }
 
 export function toTask(record: RawRecord): wire.Task {
@@ -112,6 +133,8 @@ export function fromTask(task: wire.Task): RawRecord {
     progressJson: task.progressJson || undefined,
     priority: task.priority,
     key: task.key,
+    group: task.group,
+    unique: task.unique,
     metadata: fromMetadataEntries(task.metadata),
     parent: task.parent,
     children: task.children,

@@ -1,13 +1,14 @@
 // The gRPC methods that carry many tasks in one call. Millrace's own client combines concurrent calls into these.
 // Each group or id of a batch succeeds or fails by itself. proto/millrace/v1/queue.proto describes the messages.
 
+import type { MergedPushes } from '../../model/backend.js';
 import { invalid, isMillraceError, MillraceError } from '../../model/errors.js';
 import { RECORDS_PER_READ } from '../../queue/records.js';
 import { chunks } from '../../util/collections.js';
 import { toRefusal } from '../../wire/errors.js';
 import type * as wire from '../../wire/messages.generated.js';
 import { BATCH_LENGTH, MAX_BATCH_ITEMS } from '../../wire/protocol.js';
-import { fromPushRequest, taskLength, toTask } from '../../wire/tasks.js';
+import { fromPushRequest, taskLength, toPushResult, toTask } from '../../wire/tasks.js';
 import type { CheckedPushes, ClientService } from '../service/client-service.js';
 import type { GrpcServerCall, GrpcServerStreamCall } from './calls.js';
 import { ResultStream } from './result-stream.js';
@@ -34,18 +35,21 @@ export async function runBatch(
   { steps }: wire.RunBatchRequest,
   call: GrpcServerStreamCall<wire.RunBatchResponse>,
 ): Promise<void> {
-  const groups = steps.map(({ run, push }, index) => {
+  const groups = steps.map(({ run, push, wait }, index) => {
     if (!run === !push) throw invalid(`steps[${index}]`, 'needs either run or push.');
-    return push ?? { tasks: [run!] };
+    if (wait && push && taskCountOf(push) !== 1)
+      throw invalid(`steps[${index}].wait`, 'goes only with a push of one task.');
+    return push ?? { tasks: [run!], guardedTasks: [] };
   });
   const resultStream = new ResultStream(call);
   // The promise resolves as soon as the task is stored. The task's result goes to `resultStream` later.
-  const storeAndAwaitResult = (pushes: CheckedPushes, index: number): Promise<void> =>
+  const storeAndAwaitResult = (pushes: CheckedPushes, index: number): Promise<MergedPushes | undefined> =>
     new Promise((resolve, reject) => {
       let stored = false;
-      const onStored = (): void => {
+      const onStored = (id: string): void => {
+        const pushId = pushes.ids[0]!;
         stored = true;
-        resolve();
+        resolve(id === pushId ? undefined : new Map([[pushId, id]]));
       };
       resultStream.add(index, pushes.run({ signal: call.signal, onStored }), (error) => {
         // A failure before the task is stored is a refused push, which the first response reports. Only a later
@@ -57,7 +61,8 @@ export async function runBatch(
   const checkedGroups = await checkGroups(service, groups, call);
   const pushResults = await storeGroups(
     checkedGroups,
-    (pushes, index) => (steps[index]!.run ? storeAndAwaitResult(pushes, index) : pushes.push()),
+    (pushes, index) =>
+      steps[index]!.run || steps[index]!.wait ? storeAndAwaitResult(pushes, index) : pushes.push(),
     call,
   );
   await call.send({ results: pushResults, endings: [] });
@@ -109,10 +114,13 @@ async function checkGroups(
   groups: readonly wire.PushGroup[],
   call: GrpcServerCall,
 ): Promise<CheckedGroup[]> {
-  checkBatchSize(groups.reduce((count, { tasks }) => count + Math.max(1, tasks.length), 0));
-  const checkedGroups = groups.map(({ tasks, firstIndex }) => {
+  checkBatchSize(groups.reduce((count, group) => count + Math.max(1, taskCountOf(group)), 0));
+  const checkedGroups = groups.map(({ tasks, guardedTasks, firstIndex }) => {
     try {
-      const pushes = service.checkPushes(tasks.map(fromPushRequest), firstIndex);
+      if (tasks.length > 0 && guardedTasks.length > 0)
+        throw invalid('guardedTasks', 'cannot be combined with tasks. Give one of them.');
+      const requests = tasks.length > 0 ? tasks : guardedTasks;
+      const pushes = service.checkPushes(requests.map(fromPushRequest), firstIndex);
       return pushes instanceof Promise ? pushes.catch(call.toCallerError) : pushes;
     } catch (error) {
       return call.toCallerError(error);
@@ -128,21 +136,25 @@ async function checkGroups(
  */
 function storeGroups(
   checkedGroups: readonly CheckedGroup[],
-  store: (pushes: CheckedPushes, index: number) => Promise<void>,
+  store: (pushes: CheckedPushes, index: number) => Promise<MergedPushes | undefined>,
   call: GrpcServerCall,
 ): Promise<wire.PushResult[]> {
   const refuse = (error: unknown): wire.PushResult => {
     // The queue is closing. Failing the whole call lets the client send the batch to another gateway.
     if (isMillraceError(error, 'CLOSED')) throw error;
-    return { ids: [], refusal: toRefusal(call.toCallerError(error)) };
+    return { ids: [], duplicateIndexes: [], refusal: toRefusal(call.toCallerError(error)) };
   };
   return Promise.all(
     checkedGroups.map((group, index) =>
       group instanceof Error
         ? Promise.resolve(refuse(group))
-        : store(group, index).then(() => ({ ids: group.ids }), refuse),
+        : store(group, index).then((merged) => toPushResult(group.ids, merged), refuse),
     ),
   );
+}
+
+function taskCountOf({ tasks, guardedTasks }: wire.PushGroup): number {
+  return tasks.length + guardedTasks.length;
 }
 
 function checkBatchSize(count: number): void {

@@ -2,9 +2,10 @@ import type { UntypedServiceImplementation } from '@grpc/grpc-js';
 import { invalid, taskNotFoundError } from '../../model/errors.js';
 import { toStats, toTaskType } from '../../wire/fleet.js';
 import { fromPublishRequest, toFlow, toVisit } from '../../wire/flows.js';
+import { fromLimitOptions, toLimitRecord } from '../../wire/limits.js';
 import type { QueueRequest, QueueResponse, StreamMethod, UnaryMethod } from '../../wire/protocol.js';
 import { fromSchedule, fromScheduleSpec, toSchedule } from '../../wire/schedules.js';
-import { fromPushRequest, toTask } from '../../wire/tasks.js';
+import { fromPushRequest, toPushResult, toTask } from '../../wire/tasks.js';
 import type { ClientService } from '../service/client-service.js';
 import { withTraceHeaders } from '../service/trace-headers.js';
 import { getBatch, pushBatch, runBatch, waitBatch } from './batches.js';
@@ -44,8 +45,8 @@ function unaryHandlers(service: ClientService): QueueUnaryHandlers {
   return {
     async Push(request, { header }) {
       const pushes = await service.checkPushes([withTraceHeaders(header, fromPushRequest(request))]);
-      await pushes.push();
-      return { id: pushes.ids[0]! };
+      const { ids, duplicateIndexes } = toPushResult(pushes.ids, await pushes.push());
+      return { id: ids[0]!, duplicate: duplicateIndexes.length > 0 };
     },
     async Get({ id }) {
       const record = await service.get(id);
@@ -78,6 +79,18 @@ function unaryHandlers(service: ClientService): QueueUnaryHandlers {
       await service.setPaused(target, paused);
       return {};
     },
+    async SetGroupPaused({ type, group, paused }) {
+      await service.setPaused({ type, group }, paused);
+      return {};
+    },
+    async SetLimits({ limits, ...target }) {
+      await service.setLimits(target, limits ? fromLimitOptions(limits) : null);
+      return {};
+    },
+    ListLimits: async () => ({ limits: (await service.limits()).map(toLimitRecord) }),
+    ListGroups: async ({ type, limit }) => ({
+      groups: await service.groups({ type: type || undefined, limit: limit || undefined }),
+    }),
     SetSchedule: async (spec) => ({ schedule: toSchedule(await service.schedule(fromScheduleSpec(spec))) }),
     DeleteSchedule: async ({ name }) => ({ deleted: await service.unschedule(name) }),
     ListSchedules: async ({ names }) => ({

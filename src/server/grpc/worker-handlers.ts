@@ -1,5 +1,6 @@
 import type { UntypedServiceImplementation } from '@grpc/grpc-js';
 import type { ThrownError } from '../../model/record.js';
+import { fromLimitOptions } from '../../wire/limits.js';
 import type * as wire from '../../wire/messages.generated.js';
 import { fromRetryPolicy, toMetadataEntries } from '../../wire/tasks.js';
 import type { RemoteTypeSpec, SettleSpec, RemoteWorkerService } from '../service/remote-worker-service.js';
@@ -50,12 +51,15 @@ export function workerHandlers(
   );
 }
 
-function fromTypeDeclaration({ retry, timeoutMs, rateLimit, ...rest }: wire.TypeDeclaration): RemoteTypeSpec {
+function fromTypeDeclaration(declaration: wire.TypeDeclaration): RemoteTypeSpec {
+  const { retry, timeoutMs, concurrency, rateLimit, groups, limits, ...rest } = declaration;
   return {
     ...rest,
     retry: fromRetryPolicy(retry),
     timeout: timeoutMs,
-    rateLimit: rateLimit ? { max: rateLimit.max, per: rateLimit.perMs } : undefined,
+    ...fromLimitOptions({ concurrency, rateLimit }),
+    groups: groups ? fromLimitOptions(groups) : undefined,
+    limits: limits.map(({ name, ...values }) => ({ name, ...fromLimitOptions(values) })),
   };
 }
 
@@ -64,7 +68,9 @@ function fromSettleRequest({ lease, outputJson, action, failure, handBack }: wir
     lease,
     outputJson,
     action: action || undefined,
-    failure: failure ? { ...failure, error: fromCause(failure.error) } : undefined,
+    failure: failure
+      ? { ...failure, error: fromCause(failure.error), hold: failure.hold || undefined }
+      : undefined,
     handBack: Boolean(handBack),
   };
 }

@@ -42,7 +42,7 @@ import type { Capacities } from './capacity.js';
 
 /** Pushes that have passed their checks and are not stored yet. Only `ClientService.checkPushes` creates them. */
 export interface CheckedPushes {
-  /** The ids of the tasks, in order, including the ids that the server generated. */
+  /** The ids of the pushes, in order, including those that the server generated. A merged push's id names no task. */
   readonly ids: string[];
   /** Stores the tasks, and resolves with the pushes that were merged into earlier tasks, if any were. */
   push(): Promise<MergedPushes | undefined>;
@@ -319,6 +319,9 @@ export class ClientService {
       inputJson: this.#checkJson(push.inputJson, inputPath),
       parent: optional(push.parent, (parent) => checkName(parent, 'parent')),
       resent: push.resent === true,
+      // A caller's own id may come again, in which case the engine must remember a merged push's answer.
+      hasNewId: push.id === '',
+      onFailure: optional(push.onFailure, (type) => checkName(type, 'onFailure')),
     };
   }
 

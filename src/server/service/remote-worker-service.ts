@@ -1,15 +1,18 @@
+import { limit } from '../../api/define-limit.js';
 import { task } from '../../api/define-task.js';
 import type { QueueInternals } from '../../create-queue.js';
-import { checkArray, checkInteger, checkName, checkText, optional } from '../../model/checks.js';
+import { checkArray, checkChoice, checkInteger, checkName, checkText, optional } from '../../model/checks.js';
 import { parseDuration } from '../../model/duration.js';
 import { ignore, invalid } from '../../model/errors.js';
 import { truncateText, describeThrown } from '../../model/failure.js';
 import { checkJsonText, decodeJson, type JsonText } from '../../model/json.js';
 import { MAX_LOG_LINE_LENGTH, MAX_LOG_LINES, MAX_NOTE_BYTES } from '../../model/limits.js';
 import type { Metadata } from '../../model/record.js';
-import type { RetryAdvice } from '../../model/retry.js';
+import { HOLD_SCOPES, type RetryAdvice } from '../../model/retry.js';
 import type { JsonSchema } from '../../model/schema.js';
-import type { CommonTaskOptions, TaskDefinition } from '../../model/task.js';
+import { parseNamedLimit, type Limit, type LimitOptions } from '../../model/task-limits.js';
+import { fleetRulesOf, type CommonTaskOptions, type TaskDefinition } from '../../model/task.js';
+import { getOrCreate } from '../../util/collections.js';
 import { BATCH_LENGTH } from '../../wire/protocol.js';
 import type { LeaseStatus, RemoteOutcome, SettleStatus } from '../../worker/remote/attempts.js';
 import type { Announcement, Heartbeat } from '../../worker/remote/registry.js';
@@ -30,12 +33,16 @@ const MAX_HOST_LENGTH = 64;
 // The interfaces below are the requests and answers of remote workers, in a form that belongs to neither transport.
 // proto/millrace/v1/worker.proto describes their fields.
 
+type NamedLimitSpec = LimitOptions & { name: string };
+
 /** A task type as a remote worker announces it. */
 export interface RemoteTypeSpec extends Pick<
   CommonTaskOptions<string>,
-  'description' | 'retry' | 'timeout' | 'rateLimit' | 'concurrency'
+  'description' | 'retry' | 'timeout' | 'rateLimit' | 'concurrency' | 'groups'
 > {
   readonly type: string;
+  readonly limits?: readonly NamedLimitSpec[];
+  readonly onFailure?: string;
   readonly inputSchemaJson?: JsonText;
   readonly outputSchemaJson?: JsonText;
 }
@@ -68,6 +75,7 @@ export interface FailureSpec {
   readonly invalidInput?: boolean;
   readonly retryAfterMs?: number;
   readonly postponeMs?: number;
+  readonly hold?: string;
 }
 
 /** The outcome of one attempt. Exactly one of `outputJson`, `failure` and `handBack` must be set. */
@@ -89,6 +97,7 @@ export interface LeasedTaskInfo {
   readonly metadata?: Metadata;
   readonly timeoutMs?: number;
   readonly scheduledAt?: number;
+  readonly group?: string;
 }
 
 /**
@@ -119,6 +128,7 @@ export class RemoteWorkerService {
     if (new Set(declared.map(({ info }) => info.type)).size < declared.length) {
       throw invalid('types', 'names a type twice.');
     }
+    checkSameLimits(declared);
     return this.#workers.registry.announce({
       types: declared,
       host: truncateText(checkText(host, 'host'), MAX_HOST_LENGTH) || 'remote',
@@ -220,10 +230,15 @@ function parseHeartbeat(worker: string, { waitMs = 0, running }: Partial<LeaseSp
 }
 
 function parseTypeSpec(declaration: RemoteTypeSpec, index: number): Announcement['types'][number] {
-  const { type, inputSchemaJson, outputSchemaJson, ...options } = declaration;
+  const { type, inputSchemaJson, outputSchemaJson, limits = [], ...options } = declaration;
   // Defining a task with an empty handler applies the same checks as a type in this process gets.
-  const checked = task({ ...options, name: checkName(type, `types[${index}].type`), run: ignore });
-  const { description, retry, timeoutMs, rateLimit, concurrency } = checked as unknown as TaskDefinition;
+  const checked = task({
+    ...options,
+    name: checkName(type, `types[${index}].type`),
+    limits: parseNamedLimits(limits, `types[${index}].limits`),
+    run: ignore,
+  }) as unknown as TaskDefinition;
+  const { description, retry, timeoutMs } = checked;
   return {
     info: {
       type,
@@ -231,8 +246,29 @@ function parseTypeSpec(declaration: RemoteTypeSpec, index: number): Announcement
       inputSchema: parseSchema(inputSchemaJson, `types[${index}].inputSchema`),
       outputSchema: parseSchema(outputSchemaJson, `types[${index}].outputSchema`),
     },
-    rules: { type, retry, timeoutMs, rateLimit, concurrency },
+    rules: { type, retry, timeoutMs, ...fleetRulesOf(checked) },
   };
+}
+
+function parseNamedLimits(limits: readonly NamedLimitSpec[], path: string): Limit[] {
+  return checkArray(limits, path).map((options, index) => {
+    // `limit` makes the same check, but its error would not say which of the limits is wrong.
+    parseNamedLimit(options, `${path}[${index}]`);
+    return limit(options);
+  });
+}
+
+/** Refuses a named limit to which two types give different values, because only one of them could hold. */
+function checkSameLimits(types: Announcement['types']): void {
+  const values = new Map<string, string>();
+  types.forEach(({ rules: { limits = [] } }, typeIndex) =>
+    limits.forEach((each, index) => {
+      const value = JSON.stringify(each);
+      if (getOrCreate(values, each.name, () => value) === value) return;
+      const problem = `gives the limit ${JSON.stringify(each.name)} other values than an earlier type does.`;
+      throw invalid(`types[${typeIndex}].limits[${index}]`, problem);
+    }),
+  );
 }
 
 function parseSchema(text: JsonText | undefined, path: string): JsonSchema | undefined {
@@ -245,7 +281,12 @@ function parseSchema(text: JsonText | undefined, path: string): JsonSchema | und
 function parseFailure(failure: FailureSpec, path: string): RemoteOutcome {
   const thrown = describeThrown(failure.error ?? 'The worker gave no reason.');
   const code = failure.invalidInput ? 'INVALID_INPUT' : 'TASK_FAILED';
-  return { kind: 'failure', error: { code, ...thrown }, advice: retryAdviceOf(failure, path) };
+  const error = { code, ...thrown } as const;
+  const advice = retryAdviceOf(failure, path);
+  if (failure.hold === undefined) return { kind: 'failure', error, advice };
+  const hold = checkChoice(failure.hold, HOLD_SCOPES, `${path}.hold`);
+  if (!advice?.retry) throw invalid(`${path}.hold`, 'goes only with a wait before the next attempt.');
+  return { kind: 'failure', error, advice: { ...advice, hold } };
 }
 
 /** Returns what the worker asked for about retrying, or undefined if the task's retry policy alone decides. */
@@ -262,7 +303,7 @@ function retryAdviceOf(
 }
 
 function toLeasedTaskInfo({ task, inputJson, ticket }: LeasedAttempt): LeasedTaskInfo {
-  const { id, type, attempts: attempt, redeliveries = 0, metadata, scheduledAt } = task;
+  const { id, type, attempts: attempt, redeliveries = 0, metadata, scheduledAt, group } = task;
   const lease = encodeTicket(ticket);
   return {
     lease,
@@ -274,5 +315,6 @@ function toLeasedTaskInfo({ task, inputJson, ticket }: LeasedAttempt): LeasedTas
     metadata,
     timeoutMs: ticket.timeoutMs,
     scheduledAt,
+    group,
   };
 }
