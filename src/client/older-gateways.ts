@@ -30,7 +30,7 @@ export function requiring<T>(feature: string, answer: Promise<T>): Promise<T> {
   });
 }
 
-/** Whether a push must be sent in `guardedTasks`, because an older gateway would store it without one of its options. */
+/** Whether a push must go in `guardedTasks`, because an older gateway would store it without one of its options. */
 export function needsGuard({ settings }: PushSpec): boolean {
   return settings?.group !== undefined || isMergeable(settings);
 }

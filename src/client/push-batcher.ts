@@ -156,7 +156,7 @@ export class ClientPushBatcher {
   /** Tells each caller whether its tasks were stored or refused. */
   #reportResults(parts: readonly ClientPushPart[], results: readonly wire.PushResult[]): void {
     parts.forEach(({ call, specs, isLast }, index) => {
-      const { ids, duplicateIndexes, refusal } = results[index]!;
+      const { ids, duplicates, refusal } = results[index]!;
       if (refusal) {
         const error = fromRefusal(refusal);
         fail(call, error);
@@ -165,7 +165,9 @@ export class ClientPushBatcher {
         fail(call, guardedPushError(call.mayBeStored));
       } else {
         call.mayBeStored = true;
-        for (const at of duplicateIndexes) (call.merged ??= new Map()).set(specs[at]!.id, ids[at]!);
+        duplicates.forEach((isDuplicate, at) => {
+          if (isDuplicate) (call.merged ??= new Map()).set(specs[at]!.id, ids[at]!);
+        });
         if (isLast) call.onStored(call.merged);
       }
     });

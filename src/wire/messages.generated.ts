@@ -185,7 +185,7 @@ export interface PushGroup {
 export interface PushResult {
   ids: string[];
   refusal?: Refusal | null;
-  duplicateIndexes: number[];
+  duplicates: boolean[];
 }
 
 export interface PushBatchRequest {

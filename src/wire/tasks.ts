@@ -103,9 +103,8 @@ export function fromPushRequest({
 
 /** Makes the answer to pushes that were stored. `pushIds` are the ids that they came with. */
 export function toPushResult(pushIds: string[], merged: MergedPushes | undefined): wire.PushResult {
-  if (!merged) return { ids: pushIds, duplicateIndexes: [] };
-  const ids = pushIds.map((id) => merged.get(id) ?? id);
-  return { ids, duplicateIndexes: ids.flatMap((id, index) => (id === pushIds[index] ? [] : index)) };
+  const ids = merged ? pushIds.map((id) => merged.get(id) ?? id) : pushIds;
+  return { ids, duplicates: ids.map((id, index) => id !== pushIds[index]) };
 }
 
 export function toTask(record: RawRecord): wire.Task {

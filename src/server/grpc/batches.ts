@@ -142,7 +142,7 @@ function storeGroups(
   const refuse = (error: unknown): wire.PushResult => {
     // The queue is closing. Failing the whole call lets the client send the batch to another gateway.
     if (isMillraceError(error, 'CLOSED')) throw error;
-    return { ids: [], duplicateIndexes: [], refusal: toRefusal(call.toCallerError(error)) };
+    return { ids: [], duplicates: [], refusal: toRefusal(call.toCallerError(error)) };
   };
   return Promise.all(
     checkedGroups.map((group, index) =>

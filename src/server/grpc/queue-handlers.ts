@@ -45,8 +45,8 @@ function unaryHandlers(service: ClientService): QueueUnaryHandlers {
   return {
     async Push(request, { header }) {
       const pushes = await service.checkPushes([withTraceHeaders(header, fromPushRequest(request))]);
-      const { ids, duplicateIndexes } = toPushResult(pushes.ids, await pushes.push());
-      return { id: ids[0]!, duplicate: duplicateIndexes.length > 0 };
+      const { ids, duplicates } = toPushResult(pushes.ids, await pushes.push());
+      return { id: ids[0]!, duplicate: duplicates[0]! };
     },
     async Get({ id }) {
       const record = await service.get(id);

@@ -26,7 +26,7 @@ import type { FlowInfo, FlowSource, Publication, Visit } from '../../model/flow-
 import type { FlowCheck, FlowGraphs } from '../../model/flow-graph.js';
 import { checkJsonText, decodeJson, type JsonText } from '../../model/json.js';
 import { MAX_SCOPE_DEPTH } from '../../model/key-value.js';
-import { parsePushSettings, type PushOptions } from '../../model/push-options.js';
+import { isMergeable, parsePushSettings, type PushOptions } from '../../model/push-options.js';
 import type { Page, RawRecord, Stats, TypeInfo, WorkerInfo } from '../../model/record.js';
 import { parseSchedule, type RawSchedule, type ScheduleSpec } from '../../model/schedule.js';
 import { validate } from '../../model/schema.js';
@@ -319,8 +319,8 @@ export class ClientService {
       inputJson: this.#checkJson(push.inputJson, inputPath),
       parent: optional(push.parent, (parent) => checkName(parent, 'parent')),
       resent: push.resent === true,
-      // A caller's own id may come again, in which case the engine must remember a merged push's answer.
-      hasNewId: push.id === '',
+      // A push without an id cannot be recognised if it comes again, so the engine need not keep its answer.
+      hasNewId: push.id === '' && isMergeable(push.settings),
       onFailure: optional(push.onFailure, (type) => checkName(type, 'onFailure')),
     };
   }
