@@ -38,3 +38,35 @@ test('an old gateway takes plain signals and schedules, and the newer calls chan
   await queue.resume({ schedule: 's' });
   expect(await client.schedules()).toMatchObject([{ paused: false, nextRunAt: expect.any(Number) }]);
 });
+
+test('an old gateway stores no push with a group or a merging option, and pauses no type for a group', async () => {
+  const { url } = await ownRedis();
+  const client = openClient(await (await startProcess(OLD, { url })).call('startGateway'));
+  await client.publish({ name: 'waits', nodes: { park: { wait: 'go' } } });
+  const large = Array.from({ length: 4 }, () => 'x'.repeat(400_000));
+  const plainRun = client.run('waits', 1, { id: 'run' });
+  const refused = [
+    client.push('later', 1, { group: 'g' }),
+    client.push('later', 1, { unique: 'u' }),
+    client.run('later', 1, { throttle: { key: 'k', per: '1h' } }),
+    client.run('later', 1, { debounce: { key: 'k', wait: '1h' } }),
+    client.pushMany('later', large, {
+      group: (_: unknown, index: number) => (index === 3 ? 'g' : undefined),
+    }),
+    client.schedule('s', { every: '1h', task: 'later', options: { group: 'g' } }),
+    client.pause({ type: 'later', group: 'g' }),
+    client.setLimits({ type: 'later' }, { concurrency: 1 }),
+    client.limits(),
+    client.groups(),
+  ].map(rejection);
+  await client.push('later', 1, { id: 'plain' });
+  for (const error of await Promise.all(refused))
+    expect(error.message).toMatch(/^The gateway is too old for .+ It has changed nothing/);
+  expect((await client.list({ type: 'later' })).items).toMatchObject([{ id: 'plain' }]);
+  expect((await client.stats()).types).toContainEqual(
+    expect.objectContaining({ type: 'later', paused: false }),
+  );
+  expect(await client.schedules()).toEqual([]);
+  await client.signal('run', 'go', 'done');
+  expect(await plainRun).toBe('done');
+});
