@@ -26,7 +26,7 @@ import type { FlowInfo, FlowSource, Publication, Visit } from '../../model/flow-
 import type { FlowCheck, FlowGraphs } from '../../model/flow-graph.js';
 import { checkJsonText, decodeJson, type JsonText } from '../../model/json.js';
 import { MAX_SCOPE_DEPTH } from '../../model/key-value.js';
-import { parsePushSettings, type PushOptions } from '../../model/push-options.js';
+import { isMergeable, parsePushSettings, type PushOptions } from '../../model/push-options.js';
 import type { Page, RawRecord, Stats, TypeInfo, WorkerInfo } from '../../model/record.js';
 import { parseSchedule, type RawSchedule, type ScheduleSpec } from '../../model/schedule.js';
 import { validate } from '../../model/schema.js';
@@ -42,7 +42,7 @@ import type { Capacities } from './capacity.js';
 
 /** Pushes that have passed their checks and are not stored yet. Only `ClientService.checkPushes` creates them. */
 export interface CheckedPushes {
-  /** The ids of the tasks, in order, including the ids that the server generated. */
+  /** The ids of the pushes, in order, including those that the server generated. A merged push's id names no task. */
   readonly ids: string[];
   /** Stores the tasks, and resolves with the pushes that were merged into earlier tasks, if any were. */
   push(): Promise<MergedPushes | undefined>;
@@ -319,6 +319,9 @@ export class ClientService {
       inputJson: this.#checkJson(push.inputJson, inputPath),
       parent: optional(push.parent, (parent) => checkName(parent, 'parent')),
       resent: push.resent === true,
+      // A push without an id cannot be recognised if it comes again, so the engine need not keep its answer.
+      hasNewId: push.id === '' && isMergeable(push.settings),
+      onFailure: optional(push.onFailure, (type) => checkName(type, 'onFailure')),
     };
   }
 
