@@ -57,6 +57,11 @@ export function withoutRetry<T extends Error>(error: T): T {
   return Object.assign(error, { retryAdvice: { retry: false } });
 }
 
+/** Does for a stored error what `withoutRetry` does for a thrown one. */
+export function storedWithoutRetry(error: StoredError): StoredError {
+  return { ...error, fields: { ...error.fields, retryAdvice: { retry: false } } };
+}
+
 /** Returns the data of a failure that Millrace itself has decided on. Its stack would say nothing to a user. */
 export function storedSystemError(code: ErrorCode, message: string): StoredError {
   return { name: 'MillraceError', message, fields: { code } };

@@ -1,6 +1,7 @@
 // The limits on how many tasks run at once and how many start in a span of time. A limit applies to one type, to each
 // group of a type, or to all types that share a named limit. This file has the options that users write, their checked
 // forms, and what `limits` and `groups` report.
+import { getOrCreate } from '../util/collections.js';
 import { checkInteger, checkKeys, checkName, optional } from './checks.js';
 import { parseDuration, type Duration } from './duration.js';
 import { invalid } from './errors.js';
@@ -133,6 +134,24 @@ export function parseGroupLimits(options: LimitOptions, path: string): Limits | 
 export function parseNamedLimit(options: LimitOptions & { name: string }, path: string): Limit {
   checkKeys(options, ['name', ...LIMIT_NAMES], path);
   return { name: checkGroupName(options.name, `${path}.name`), ...parseLimitFields(options, path) };
+}
+
+/**
+ * Finds a named limit that has other values than an earlier one of the same name, of which only one could hold. Returns
+ * it with its position among the types and in its type's list.
+ */
+export function findConflictingLimit(
+  types: readonly FleetRules[],
+): { name: string; typeIndex: number; index: number } | undefined {
+  const values = new Map<string, string>();
+  for (const [typeIndex, { limits = [] }] of types.entries()) {
+    for (const [index, limit] of limits.entries()) {
+      const value = JSON.stringify(limit);
+      if (getOrCreate(values, limit.name, () => value) !== value)
+        return { name: limit.name, typeIndex, index };
+    }
+  }
+  return undefined;
 }
 
 /** Checks what `setLimits` is given for a target. Returns undefined if that clears the target's override. */

@@ -3,7 +3,7 @@ import { isRunningTask } from './claims.js';
 import { GroupTurns } from './group-turns.js';
 import type { EntryAddress, StoredTask } from './store.js';
 import { TABLES } from './tables.js';
-import { groupAt, limitAddress } from './type-limits.js';
+import { groupAt, limitAddress, typeLimitedBy } from './type-limits.js';
 
 /** The tasks of one type that have a group and are ready or running. */
 interface TypeGroups {
@@ -36,7 +36,9 @@ export class MemoryGroups {
   }
 
   /** Unparks the groups whose limits a write of this entry may have lifted. */
-  noteLimitChange(type: string, address: EntryAddress): void {
+  noteEntryWrite(address: EntryAddress): void {
+    const type = typeLimitedBy(address);
+    if (type === undefined) return;
     if (address.table === TABLES.groups) this.turnsOf(type)?.unpark(groupAt(address).group);
     else if (address.key === limitAddress('limits', type).key) this.turnsOf(type)?.unpark();
   }

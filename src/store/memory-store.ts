@@ -19,6 +19,7 @@ import {
 } from './claims.js';
 import { MemoryGroups } from './memory-groups.js';
 import { MemoryNotices } from './memory-notices.js';
+import { typesToWakeAfter } from './memory-wakeups.js';
 import { pageOf } from './positions.js';
 import { RankedSet, type RankedHandle } from './ranked-set.js';
 import { LocalWakeups } from './ready-listeners.js';
@@ -36,7 +37,7 @@ import type {
   TaskValues,
   TaskWrite,
 } from './store.js';
-import { limitAddress, parseEntry, peersOf, typeLimitedBy, UNGROUPED } from './type-limits.js';
+import { UNGROUPED } from './type-limits.js';
 
 export interface MemoryStoreOptions {
   /** Limits the number of finished records. Beyond `max`, the records that finished first are dropped. */
@@ -237,9 +238,14 @@ export class MemoryStore implements ClaimingStore {
       if (write.expect !== undefined && write.expect !== (this.#entry(write)?.revision ?? null)) return false;
     }
     tasks.forEach((write, index) => this.#writeTask(rows[index], write));
-    for (const write of entries) if (!write.checkOnly) this.#writeEntry(write, revision);
+    for (const write of entries) {
+      if (write.checkOnly) continue;
+      this.#writeEntry(write, revision);
+      this.#groups.noteEntryWrite(write);
+    }
     this.#notices.publish(tasks);
-    this.#wakeTypes(tasks, entries);
+    for (const type of typesToWakeAfter(tasks, entries, this.#limitReader, this.#groups))
+      this.#wakeups.wake(type);
     this.#evictFinished();
     return true;
   }
@@ -276,29 +282,6 @@ export class MemoryStore implements ClaimingStore {
     for (const other of typesToWake) this.#wakeups.wake(other);
     const claimed = writes.map(({ after }, index) => ({ task: after!, inputJson: chosen[index]!.inputJson }));
     return { type, tasks: claimed, ...rest };
-  }
-
-  /** Wakes each type that has a new ready task, new room under a concurrency limit, or a changed limit or pause. */
-  #wakeTypes(tasks: readonly TaskWrite[], entries: readonly EntryWrite[]): void {
-    const ready = new Set<string>();
-    const freed = new Set<string>();
-    for (const { before, after } of tasks) {
-      if (after && isReadyTask(after)) ready.add(after.type);
-      else if (before?.state === 'running' && after?.state !== 'running') freed.add(before.type);
-    }
-    for (const type of freed) {
-      const limits = this.#entry(limitAddress('limits', type));
-      if (limits ?? this.#groups.turnsOf(type)) ready.add(type);
-      for (const peer of peersOf(type, parseEntry(limits?.value)))
-        if (this.#entry(limitAddress('waiting', peer))) ready.add(peer);
-    }
-    for (const write of entries) {
-      const type = write.checkOnly ? undefined : typeLimitedBy(write);
-      if (type === undefined) continue;
-      ready.add(type);
-      this.#groups.noteLimitChange(type, write);
-    }
-    for (const type of ready) this.#wakeups.wake(type);
   }
 
   /** Adds the task to its type's set of ready tasks, or removes it, as its record requires. */

@@ -4,9 +4,10 @@
 
 import type { RedisKeys } from '../redis/keys.js';
 import { getOrCreate } from '../util/collections.js';
-import { DUE_SOON_MS, isReadyTask, type ClaimRequest } from './claims.js';
+import { isReadyTask, type ClaimRequest } from './claims.js';
 import { METADATA_STUB, OVERFLOW_STUB } from './overflow-stubs.js';
 import { planClaim } from './redis-claim-call.js';
+import { CommitWakeups } from './redis-commit-wakeups.js';
 import {
   addToNotice,
   BodyEncoder,
@@ -32,7 +33,7 @@ import { REVISION_LENGTH, type Commit, type EntryWrite, type StoredTask, type Ta
 import { TABLES } from './tables.js';
 import { copyWith } from './task-copy.js';
 import { FOR_WORKERS, concernsWorkers, changeTopic, topicOf } from './topics.js';
-import { groupAt, limitAddress, typeLimitedBy } from './type-limits.js';
+import { groupAt, typeLimitedBy } from './type-limits.js';
 
 /**
  * A value that is longer than this is sent as an argument of its own, so that it needs no JSON escaping. It is also
@@ -61,14 +62,10 @@ class CommitPlan {
   readonly #touched: [id: string, channel: string][] = [];
   /** The changed records by topic, apart from those in `#successes`. */
   readonly #notices = new Map<string, RecordGroup[]>();
-  /** The types of which a claim may succeed because of this commit. */
-  readonly #claimableTypes = new Set<string>();
-  /** The types that have fewer running tasks after this commit. They are woken only if they have limits. */
-  readonly #freedTypes = new Set<string>();
   /** The types that lose a record, and may have none left. */
   readonly #shrunkTypes = new Set<string>();
   #groupWrites: GroupWrites | undefined;
-  #earliestDue = Infinity;
+  readonly #wakeups = new CommitWakeups();
   /** The last due time as text. Consecutive writes mostly have the same one, and long numbers are slow to print. */
   #lastDue = { at: NaN, text: '' };
   /** The last table used. Consecutive entries mostly have the same one, and a key is slow to build and look up. */
@@ -147,17 +144,21 @@ class CommitPlan {
     if (value !== undefined && dueAt !== undefined) this.#setDue(dueMemberOfEntry(write), dueAt);
     else if (!write.untimed) this.#declare(this.#keys.due, 'zset').removed.push(dueMemberOfEntry(write));
     const limited = typeLimitedBy(write);
-    if (limited !== undefined) this.#claimableTypes.add(limited);
+    if (limited !== undefined) this.#wakeups.claimableTypes.add(limited);
     if (table === TABLES.groups) this.#groups().unpark(limited!, groupAt(write).group);
   }
 
   toCall(context: ScriptCallContext, grows: boolean, request: ClaimRequest | undefined): ScriptCall {
     const keys = this.#keys;
     const claim = request ? planClaim(keys, request, context.peersByType, this.#declare) : false;
-    // The claim sets or removes a type's marker itself, depending on whether it leaves ready tasks behind.
     const claimedTypes = new Set<string>();
     for (const { type, only } of request?.types ?? []) if (only === undefined) claimedTypes.add(type);
-    const { typesToWake, markers, limitedMarkers } = this.#planWakeups(context, claimedTypes);
+    const { typesToWake, markers, limitedMarkers } = this.#wakeups.toPlan(
+      keys,
+      context,
+      claimedTypes,
+      this.#declare,
+    );
 
     // The first argument is the plan, which is filled in last.
     const args = [''];
@@ -210,38 +211,10 @@ class CommitPlan {
     if (!batch) {
       batch = new SuccessBatch(after);
       this.#successes.push(batch);
-      this.#freedTypes.add(after.type);
-      this.#earliestDue = Math.min(this.#earliestDue, batch.dueAt);
+      this.#wakeups.freedTypes.add(after.type);
+      this.#wakeups.noteDue(batch.dueAt);
     }
     batch.add(write, this.#bodies);
-  }
-
-  /** Returns the plan's `markers` and `limitedMarkers`, and the types whose listeners in this process are woken instead. */
-  #planWakeups(
-    { hasListener, clock, peersByType }: ScriptCallContext,
-    claimedTypes: ReadonlySet<string>,
-  ): { typesToWake: string[]; markers: number[]; limitedMarkers: unknown[] } {
-    const keys = this.#keys;
-    const markerOf = (type: string): number => this.#declareSortedSet(keys.ofType(type).marker);
-    const typesToWake: string[] = [];
-    const markers: number[] = [];
-    for (const type of this.#claimableTypes) {
-      if (claimedTypes.has(type)) continue;
-      if (hasListener(type)) typesToWake.push(type);
-      else markers.push(markerOf(type));
-    }
-    if (this.#earliestDue < clock.now() + DUE_SOON_MS) markers.push(this.#declareSortedSet(keys.dueMarker));
-    const limitedMarkers: unknown[] = [];
-    const wakeIfItHas = (kind: 'limits' | 'waiting', type: string): void => {
-      if (claimedTypes.has(type)) return;
-      const limits = this.#declare(keys.table(TABLES.limits), 'hash').keyIndex;
-      limitedMarkers.push([limits, limitAddress(kind, type).key, markerOf(type)]);
-    };
-    for (const type of this.#freedTypes) {
-      wakeIfItHas('limits', type);
-      for (const peer of peersByType.get(type) ?? []) wakeIfItHas('waiting', peer);
-    }
-    return { typesToWake, markers, limitedMarkers };
   }
 
   /** Returns the plan's `rareWrites`, and appends to its `typeChecks`. */
@@ -270,7 +243,7 @@ class CommitPlan {
     if (state === 'queued' && before.priority) {
       this.#declare(keys.ofType(type).priorities, 'zset').removed.push(encodeOrder(order) + id);
     }
-    if (state === 'running' && changesIndex && !before.run) this.#freedTypes.add(type);
+    if (state === 'running' && changesIndex && !before.run) this.#wakeups.freedTypes.add(type);
     if (order !== after?.order) this.#removeOverflow(overflowFieldOf(keys, before, 'inputJson'));
     if (order !== after?.order && before.metadata)
       this.#removeOverflow(overflowFieldOf(keys, before, 'metadata'));
@@ -289,7 +262,7 @@ class CommitPlan {
     if (!isClaimable) return;
     if (priority && group === undefined)
       this.#declare(this.#keys.ofType(type).priorities, 'zset').added.push(String(-priority), order + id);
-    this.#claimableTypes.add(type);
+    this.#wakeups.claimableTypes.add(type);
   }
 
   /** Returns whether the write only gives a running task's record a new revision, as adding a log line does. */
@@ -306,7 +279,7 @@ class CommitPlan {
   #setDue(member: string, dueAt: number): void {
     if (dueAt !== this.#lastDue.at) this.#lastDue = { at: dueAt, text: String(dueAt) };
     this.#declare(this.#keys.due, 'zset').added.push(this.#lastDue.text, member);
-    this.#earliestDue = Math.min(this.#earliestDue, dueAt);
+    this.#wakeups.noteDue(dueAt);
   }
 
   #addType(type: string): void {

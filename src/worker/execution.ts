@@ -10,12 +10,10 @@ import { lostInputError, reviveThrown } from '../model/failure.js';
 import type { JsonText } from '../model/json.js';
 import type { KeyValueStore } from '../model/key-value.js';
 import type { RetryAdvice } from '../model/retry.js';
-import type { FlowReader } from '../queue/flow-hooks.js';
 import { holdOthers } from '../queue/holds.js';
 import { hasLostHead } from '../queue/journal/entries.js';
 import { handBack, isHeldBy, settle, suspend, unclaim, type Outcome } from '../queue/lifecycle.js';
 import { withOwnNotes } from '../queue/notes.js';
-import type { Outputs } from '../queue/outputs.js';
 import { outcomeOfRefusal } from '../queue/refusals.js';
 import { settleOrLeave } from '../queue/rejected-input.js';
 import type { Transaction } from '../queue/transaction.js';
@@ -23,31 +21,14 @@ import type { StoredTask, Suspension, TaskValues } from '../store/store.js';
 import { copyWith } from '../store/task-copy.js';
 import type { Clock } from '../util/clock.js';
 import type { LinkedListItem } from '../util/linked-list.js';
-import { AttemptRunner, type AttemptHost, type AttemptParts, type Invoke } from './attempt.js';
-import type { WorkerEvents } from './events.js';
+import { AttemptRunner, type AttemptHost, type Invoke } from './attempt.js';
+import type { ExecutionParts } from './execution-parts.js';
 import { NotesWriter, type NotesHost } from './notes-writer.js';
 import type { Notes } from './notes.js';
 import type { WorkerChange } from './pending-changes.js';
-import type { SlotUser } from './slots.js';
-import { Journal, type JournalHost, type JournalParts } from './steps/journal.js';
+import { Journal, type JournalHost } from './steps/journal.js';
 import { journalError, type JournalFailure } from './steps/journal-failure.js';
 import type { Replay } from './steps/protocol.js';
-
-/** What all executions of one task type share. */
-export interface ExecutionParts extends AttemptParts {
-  readonly outputs: Outputs;
-  readonly events: WorkerEvents;
-  readonly pusher: Pusher;
-  readonly kv: KeyValueStore;
-  readonly flows: FlowReader;
-  readonly journals: JournalParts;
-  /** Queues the change for one of the worker's next round trips to the store. */
-  submit(change: WorkerChange): void;
-  /** Lends a slot, as `Slots.lend` does, and lets the dispatcher use it. */
-  lend(user: SlotUser, slot: object, awaitedType: string): (() => void) | undefined;
-  /** Resumes a task whose handler has gone on after it was suspended (see `steps/resume-early.ts`). */
-  resumeEarly(task: StoredTask, ms: number): void;
-}
 
 export interface ExecutionCallbacks {
   /** The token of the claim that took the task. */

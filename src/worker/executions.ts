@@ -8,7 +8,8 @@ import { LinkedList } from '../util/linked-list.js';
 import type { Invoke } from './attempt.js';
 import { BatchCall } from './batch-call.js';
 import { inCleanContext } from './clean-context.js';
-import { Execution, type ExecutionCallbacks, type ExecutionParts } from './execution.js';
+import type { ExecutionParts } from './execution-parts.js';
+import { Execution, type ExecutionCallbacks } from './execution.js';
 import type { SlotUser } from './slots.js';
 
 /**

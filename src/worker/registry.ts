@@ -1,19 +1,8 @@
 // Keeps the task definitions that a user gives to a queue by the name of their type.
 
 import { MillraceError } from '../model/errors.js';
+import { findConflictingLimit } from '../model/task-limits.js';
 import type { TaskDefinition } from '../model/task.js';
-import { getOrCreate } from '../util/collections.js';
-
-/** Refuses two named limits that have the same name and different values, because only one of them could hold. */
-function checkSharedLimits(definitions: readonly TaskDefinition[]): void {
-  const values = new Map<string, string>();
-  for (const limit of definitions.flatMap(({ limits = [] }) => limits)) {
-    const value = JSON.stringify(limit);
-    if (getOrCreate(values, limit.name, () => value) === value) continue;
-    const message = `Two limits are named ${JSON.stringify(limit.name)}, with different values. Define it once and import it.`;
-    throw new MillraceError('CONFLICT', message);
-  }
-}
 
 /** The task types whose handlers this process has. */
 export class HandlerRegistry {
@@ -24,7 +13,8 @@ export class HandlerRegistry {
   }
 
   /**
-   * Adds the definitions and returns those that are new. If two different ones share a name, it throws and adds none.
+   * Adds the definitions and returns those that are new. If two different tasks or limits share a name, it
+   * throws and adds none.
    */
   add(definitions: readonly TaskDefinition[]): TaskDefinition[] {
     const added = new Map<string, TaskDefinition>();
@@ -39,7 +29,11 @@ export class HandlerRegistry {
         );
       }
     }
-    checkSharedLimits([...this.#definitions.values(), ...added.values()]);
+    const limit = findConflictingLimit([...this.#definitions.values(), ...added.values()]);
+    if (limit) {
+      const message = `Two limits are named ${JSON.stringify(limit.name)}, with different values. Define it once and import it.`;
+      throw new MillraceError('CONFLICT', message);
+    }
     for (const [name, definition] of added) this.#definitions.set(name, definition);
     return Array.from(added.values());
   }

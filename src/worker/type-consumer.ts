@@ -2,7 +2,7 @@ import type { Engine } from '../queue/engine.js';
 import type { TypeClaim, TypeRequest } from '../store/claims.js';
 import type { Invoke } from './attempt.js';
 import { onceClaimable } from './claiming.js';
-import type { ExecutionParts } from './execution.js';
+import type { ExecutionParts } from './execution-parts.js';
 import type { SlotUser } from './slots.js';
 
 /**

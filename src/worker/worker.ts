@@ -14,7 +14,7 @@ import type { Invoke, Supervise } from './attempt.js';
 import { addProbe } from './claiming.js';
 import { Dispatcher } from './dispatcher.js';
 import type { WorkerEvents } from './events.js';
-import type { ExecutionParts } from './execution.js';
+import type { ExecutionParts } from './execution-parts.js';
 import { Executions } from './executions.js';
 import { LeaseKeeper } from './lease-keeper.js';
 import { Presence } from './presence.js';

@@ -10,9 +10,13 @@ import { MAX_LOG_LINE_LENGTH, MAX_LOG_LINES, MAX_NOTE_BYTES } from '../../model/
 import type { Metadata } from '../../model/record.js';
 import { HOLD_SCOPES, type RetryAdvice } from '../../model/retry.js';
 import type { JsonSchema } from '../../model/schema.js';
-import { parseNamedLimit, type Limit, type LimitOptions } from '../../model/task-limits.js';
+import {
+  findConflictingLimit,
+  parseNamedLimit,
+  type Limit,
+  type LimitOptions,
+} from '../../model/task-limits.js';
 import { fleetRulesOf, type CommonTaskOptions, type TaskDefinition } from '../../model/task.js';
-import { getOrCreate } from '../../util/collections.js';
 import { BATCH_LENGTH } from '../../wire/protocol.js';
 import type { LeaseStatus, RemoteOutcome, SettleStatus } from '../../worker/remote/attempts.js';
 import type { Announcement, Heartbeat } from '../../worker/remote/registry.js';
@@ -260,15 +264,10 @@ function parseNamedLimits(limits: readonly NamedLimitSpec[], path: string): Limi
 
 /** Refuses a named limit to which two types give different values, because only one of them could hold. */
 function checkSameLimits(types: Announcement['types']): void {
-  const values = new Map<string, string>();
-  types.forEach(({ rules: { limits = [] } }, typeIndex) =>
-    limits.forEach((each, index) => {
-      const value = JSON.stringify(each);
-      if (getOrCreate(values, each.name, () => value) === value) return;
-      const problem = `gives the limit ${JSON.stringify(each.name)} other values than an earlier type does.`;
-      throw invalid(`types[${typeIndex}].limits[${index}]`, problem);
-    }),
-  );
+  const limit = findConflictingLimit(types.map(({ rules }) => rules));
+  if (!limit) return;
+  const problem = `gives the limit ${JSON.stringify(limit.name)} other values than an earlier type does.`;
+  throw invalid(`types[${limit.typeIndex}].limits[${limit.index}]`, problem);
 }
 
 function parseSchema(text: JsonText | undefined, path: string): JsonSchema | undefined {

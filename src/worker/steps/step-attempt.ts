@@ -4,7 +4,7 @@ import { MillraceError } from '../../model/errors.js';
 import { encodeJson, joinPath } from '../../model/json.js';
 import { retryAdviceOf, type RetryPolicy } from '../../model/retry.js';
 import type { DurableStepContext } from '../../model/steps.js';
-import { storedSystemError, toStoredError } from '../../model/stored-error.js';
+import { storedSystemError, storedWithoutRetry, toStoredError } from '../../model/stored-error.js';
 import type { StepCall } from '../../queue/journal/entries.js';
 import type { Clock } from '../../util/clock.js';
 import { nextRetry } from '../after-failure.js';
@@ -121,8 +121,7 @@ export class StepAttempt {
         outputJson: encodeJson(output, joinPath('steps', [this.call.name]), this.#parts.maxValueBytes),
       };
     } catch (error) {
-      const stored = toStoredError(error);
-      return { error: { ...stored, fields: { ...stored.fields, retryAdvice: { retry: false } } } };
+      return { error: storedWithoutRetry(toStoredError(error)) };
     }
   }
 

@@ -2,7 +2,7 @@ import type { Span } from '@opentelemetry/api';
 import type { PushSpec } from '../../model/backend.js';
 import { formatDuration } from '../../model/duration.js';
 import { STEP_OUTPUTS_FACTOR } from '../../model/limits.js';
-import { storedSystemError, type StoredError } from '../../model/stored-error.js';
+import { storedSystemError, storedWithoutRetry, type StoredError } from '../../model/stored-error.js';
 import { endSpan, startStepSpan, tracePush } from '../../model/tracing.js';
 import { newStep, type InboxItem, type StepCall, type StoredStep } from '../../queue/journal/entries.js';
 import type { StoreClock } from '../../util/clock.js';
@@ -219,8 +219,7 @@ export class StepStates {
     const message =
       `With that of ${JSON.stringify(name)}, the outputs of this task's steps have over ${limit} characters. ` +
       'Keep large data elsewhere, and return its address.';
-    const error = storedSystemError('TOO_LARGE', message);
-    return { error: { ...error, fields: { ...error.fields, retryAdvice: { retry: false } } } };
+    return { error: storedWithoutRetry(storedSystemError('TOO_LARGE', message)) };
   }
 
   #endSpan(key: string, error: StoredError | undefined): void {
