@@ -90,11 +90,13 @@ end
 
 /**
  * The last writes of a commit that changes tasks with a group. The plan's `groupWrites` has for each type [its group
- * keys, the lanes that got a task, the lanes that lost one, the groups to unpark, false or the marker to set].
+ * keys, the lanes that got a task, the lanes that lost one, the members that leave the running set, false or the
+ * marker to set].
  */
 export const APPLY_GROUP_WRITES = String.raw`${GROUP_FUNCTIONS}
 for _, writes in ipairs(groupWrites) do
   local groups, joined, left, freed, marker = openGroups(writes[1]), unpack(writes, 2)
+  callWithAll('ZREM', groups.running, freed)
   if #joined > 0 or not dropIfEmpty(groups) then
     sendToBack(groups, joined, 'NX')
     local emptyLanes, names = {}, {}
@@ -107,7 +109,7 @@ for _, writes in ipairs(groupWrites) do
     if #freed > 0 and call('EXISTS', groups.parked) == 1 then
       -- A parked group's score is the time at which a claim looks at it again.
       local args = {}
-      for i, name in ipairs(freed) do args[2 * i - 1], args[2 * i] = '0', name end
+      for i, member in ipairs(freed) do args[2 * i - 1], args[2 * i] = '0', groupOf(member) end
       callWithAll('ZADD', groups.parked, args, 'XX')
     end
     if marker then setMarker(KEYS[marker]) end

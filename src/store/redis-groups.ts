@@ -18,17 +18,17 @@ import type { StoredTask } from './store.js';
 
 export const RANK_DIGITS = 6;
 
-/** What one commit changes among the groups of one type, apart from the members of `ready` and `running`. */
+/** What one commit changes among the groups of one type, apart from the members of `ready` and the new ones of `running`. */
 interface GroupChanges {
   /** The lanes that get a task, and so need a place in the line. */
   readonly joined: Set<string>;
   /** The lanes that lose a task, and may be empty. */
   readonly left: Set<string>;
-  /** The groups whose limits may have been lifted. */
-  readonly freed: Set<string>;
+  /** The members to remove from `running`. Each also unparks its group, which one without an id does alone. */
+  readonly freed: string[];
 }
 
-const newChanges = (): GroupChanges => ({ joined: new Set(), left: new Set(), freed: new Set() });
+const newChanges = (): GroupChanges => ({ joined: new Set(), left: new Set(), freed: [] });
 
 function laneOf({ group, priority = 0 }: StoredTask): string {
   return `${group!}\0${String(MAX_PRIORITY - priority).padStart(RANK_DIGITS, '0')}`;
@@ -76,14 +76,12 @@ export class GroupWrites {
     const [wasRunning, isRunning] = [runningMemberOf(before), runningMemberOf(after)];
     if (isSameType && wasRunning === isRunning) return;
     if (isRunning !== undefined) this.#setOf(after!, 'running').added.push('0', isRunning);
-    if (wasRunning === undefined) return;
-    this.#setOf(before!, 'running').removed.push(wasRunning);
-    this.unpark(before!.type, before!.group!);
+    if (wasRunning !== undefined) this.#changesOf(before!.type).freed.push(wasRunning);
   }
 
   /** Makes the next claim look at the group again if it is parked. */
   unpark(type: string, group: string): void {
-    this.#changesOf(type).freed.add(group);
+    this.#changesOf(type).freed.push(`${group}\0`);
   }
 
   /** Returns the plan's `groupWrites` (see `APPLY_GROUP_WRITES`), and appends to its `typeChecks`. */
@@ -94,9 +92,9 @@ export class GroupWrites {
         typeChecks.push(keyIndex, at === keyIndexes.length - 1 ? 'hash' : 'zset'),
       );
       // A claim of the type in the same call uses the freed room itself, and wakes the next worker if need be.
-      const wakes = freed.size > 0 && !claimedTypes.has(type);
+      const wakes = freed.length > 0 && !claimedTypes.has(type);
       const marker = wakes && this.#declare(this.#keys.ofType(type).marker, 'zset').keyIndex;
-      return [keyIndexes, [...joined], [...left], [...freed], marker];
+      return [keyIndexes, [...joined], [...left], freed, marker];
     });
   }
 

@@ -31,7 +31,6 @@ local isUnlimited = not (limits.groups or hold.ungrouped or hasSettings or hasHo
 local allowances, unlimited = {}, { room = huge, starts = huge, weight = 1, taken = 0, started = 0 }
 
 local function allowanceOfGroup(name)
-  if isUnlimited then return unlimited end
   if allowances[name] then return allowances[name] end
   local field = name .. '\0' .. claim.type
   local settings = hasSettings and valueOf(call('HMGET', settingsTable, field)[1]) or EMPTY
@@ -85,6 +84,7 @@ end
 
 /** The functions that list the candidates. A lane is a table here, with its `name` and the `members` read so far. */
 const CANDIDATE_FUNCTIONS = String.raw`
+local find = string.find
 -- For each candidate: its member, its lane, and how much of its turn the lane has used with it. That is 0 at the end of
 -- the turn, and -1 if the lane has no further task.
 local wanted = math.max(0, math.min(max, room, math.max(starts, ${MIN_CANDIDATES}))) + 1
@@ -95,9 +95,11 @@ local hasTurns = claim.hasGroups and not claim.only
 
 local function newLane(name, listed)
   local group = sub(name, 1, -${RANK_DIGITS + 2})
+  -- A lane without a group that has no members listed is empty.
   return {
-    name = name, group = group, allowance = allowanceOfGroup(group), members = listed or EMPTY, at = 1,
-    isComplete = listed ~= nil, used = 0, lastTaken = 0,
+    name = name, group = group, allowance = isUnlimited and unlimited or allowanceOfGroup(group),
+    members = listed or EMPTY, at = 1,
+    isComplete = listed ~= nil or group == '', used = 0, lastTaken = 0,
   }
 end
 
@@ -111,7 +113,7 @@ local function peek(lane, size)
   lane.members, lane.at, lane.isComplete = page, 1, #page <= size
   -- The page may run on into other lanes. The group's next lane must be in the line before this lane leaves it.
   local nextMember
-  while #page > 0 and sub(page[#page], 1, #name) ~= name do nextMember, lane.isComplete = table.remove(page), true end
+  while #page > 0 and find(page[#page], name, 1, true) ~= 1 do nextMember, lane.isComplete = table.remove(page), true end
   if nextMember and groupOf(nextMember) == lane.group then sendToBack(groups, { laneOf(nextMember) }, 'NX') end
   return page[1]
 end
@@ -119,7 +121,7 @@ end
 -- Gives a lane one turn. Returns 'again' if it can have another, and 'gone' if it has left the line.
 local function takeTurn(lane, share)
   local allowance = lane.allowance
-  local size = math.min(math.max(share, allowance.weight), wanted - count)
+  local size = allowance.weight > share and math.min(allowance.weight, wanted - count) or share
   repeat
     local member = peek(lane, size)
     local isResumed = member and allowance.window and string.byte(member, #lane.name + ${ORDER_DIGITS + 1}) == 114
@@ -138,7 +140,7 @@ local function takeTurn(lane, share)
     end
     allowance.taken, allowance.started = allowance.taken + 1, allowance.started + (isResumed and 0 or 1)
     count, lane.at, lane.used = count + 1, lane.at + 1, lane.used + 1 < allowance.weight and lane.used + 1 or 0
-    local isLast = not peek(lane, size)
+    local isLast = not (lane.members[lane.at] or peek(lane, size))
     members[count], memberLanes[count], usedAfter[count] = member, lane, isLast and -1 or lane.used
     if isLast then return end
   until lane.used == 0 or count == wanted
@@ -147,15 +149,15 @@ end
 
 -- Lists the candidates of one priority. 'listed' has the members of the lanes without a group, by lane.
 local function listLevel(level, listed)
-  local active, kept = {}, 0
+  local active, kept = preallocate(wanted), 0
   repeat
     local size = wanted - count + passed
     local names = call('ZRANGEBYSCORE', groups.line, level, level + ${TURNS_PER_LEVEL - 1}, 'LIMIT', kept, size)
     local used = hasSettings and #names > 0 and call('HMGET', groups.state, unpack(names)) or EMPTY
     local share = math.ceil((wanted - count) / (#active + #names))
-    for i, name in ipairs(names) do
+    for i = 1, #names do
       if count == wanted or passed >= ${MAX_PASSED} then return end
-      local lane = newLane(name, string.byte(name) == 0 and (listed[name] or EMPTY) or nil)
+      local lane = newLane(names[i], listed[names[i]])
       if used[i] then lane.used = tonumber(used[i]) end
       local outcome = takeTurn(lane, share)
       if outcome == 'again' then active[#active + 1] = lane end
