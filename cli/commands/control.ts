@@ -8,16 +8,18 @@ import {
   parseRetryTarget,
 } from '../../src/for-cli/basics.js';
 import { addConnectionFlags, withQueue, type JsonFlag } from '../connect.js';
-import { inUserTerms } from '../failure.js';
+import { inUserTerms, usageError } from '../failure.js';
 import { examples, INPUT_HELP } from '../help.js';
 import { checkOneOf } from '../input/flag-values.js';
 import { readJson } from '../input/read-json.js';
 import { printConfirmation } from '../output/confirmation.js';
+import { targetText } from '../output/limits.js';
 import { counted } from '../output/text.js';
 import { warnIfUnannounced } from '../type-warning.js';
 
 interface TargetFlags extends JsonFlag {
   type?: string;
+  group?: string;
   state?: string;
   schedule?: string;
   from?: string;
@@ -26,6 +28,7 @@ interface TargetFlags extends JsonFlag {
 const LABELS = {
   'target.id': 'id',
   'target.type': '--type',
+  'target.group': '--group',
   'target.state': '--state',
   'target.schedule': '--schedule',
   'options.from': '--from',
@@ -66,7 +69,7 @@ export function addControlCommands(program: Command): void {
       )
       .action(remove),
     addPauseCommand(program, 'pause').description(
-      'start no more nodes of a run or tasks of a type, or hold a schedule',
+      'start no more nodes of a run or tasks of a type or group, or hold a schedule',
     ),
     addPauseCommand(program, 'resume').description('undo pause'),
   ];
@@ -89,12 +92,14 @@ function addPauseCommand(program: Command, verb: 'pause' | 'resume'): Command {
     .command(verb)
     .argument('[id]', 'a run of a flow')
     .option('--type <type>', 'a task type or flow')
+    .option('--group <group>', 'with --type, only this group of its tasks')
     .option('--schedule <name>', 'a schedule')
     .addHelpText(
       'after',
       examples(
         `millrace ${verb} claim-7`,
         `millrace ${verb} --type email.send`,
+        `millrace ${verb} --type report.build --group unpaid`,
         `millrace ${verb} --schedule nightly`,
       ),
     )
@@ -131,14 +136,15 @@ async function remove(id: string | undefined, flags: TargetFlags, command: Comma
 }
 
 async function setPaused(id: string | undefined, flags: TargetFlags, command: Command): Promise<void> {
-  const { type, schedule } = flags;
+  const { type, group, schedule } = flags;
   const paused = command.name() === 'pause';
+  if (group !== undefined && type === undefined) throw usageError('--group goes with --type.');
   checkOneOf(command, 'an id, --type or --schedule', id, type, schedule);
-  const target = await inUserTerms(LABELS, () => parsePauseTarget({ id, type, schedule }));
+  const target = await inUserTerms(LABELS, () => parsePauseTarget({ id, type, group, schedule }));
   await withQueue(command, async (backend) => {
-    await backend.setPaused(target, paused);
+    await inUserTerms(LABELS, () => backend.setPaused(target, paused));
     await warnIfUnannounced(backend, type);
-    const what = id ? `the run ${id}` : type ? `the type ${type}` : `the schedule ${schedule}`;
+    const what = id ? `the run ${id}` : type ? targetText({ type, group }) : `the schedule ${schedule}`;
     printConfirmation(flags, undefined, `${paused ? 'Paused' : 'Resumed'} ${what}.`);
   });
 }

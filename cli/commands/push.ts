@@ -18,8 +18,9 @@ import { inUserTerms, usageError } from '../failure.js';
 import { examples, INPUT_HELP } from '../help.js';
 import { addPushFlags, pushLabels, pushSpecOf, type PushFlags } from '../input/push-flags.js';
 import { printJson, printJsonText, recordJson } from '../output/json.js';
+import { duplicateNote, pushedTask, type PushedTask } from '../output/pushed-task.js';
 import { printResult } from '../output/result.js';
-import { print } from '../output/streams.js';
+import { note, print } from '../output/streams.js';
 import { printable } from '../output/text.js';
 import { printStepsUntil } from '../run/step-progress.js';
 import { flagOf } from '../settings/catalog.js';
@@ -41,7 +42,10 @@ export function addPushCommands(program: Command): void {
         'millrace push report.build @input.json --wait',
         'millrace push invoice.remind - --delay 3d --id invoice-7 < invoice.json',
         'millrace push page.fetch @page.json --attempts 5 --retry-delay 1s --retry-factor 2',
+        'millrace push account.sync 42 --group acme --unique account-42',
+        'millrace push search.index @page.json --debounce page-7 --debounce-wait 5s',
         'millrace push email.send --each people.csv --id newsletter-3',
+        'millrace push report.build --each reports.csv --group-field customer',
         'millrace push image.resize --each pictures.jsonl --wait > results.jsonl',
       ),
     )
@@ -74,26 +78,37 @@ function push(
     // The warning is given after the task is stored, so a failure to list the types must not fail the push.
     const warn = (): Promise<void> =>
       warnIfUnannounced(backend, type, ', so the task waits for one').catch(ignore);
+    let task: PushedTask = { id: spec.id };
+    const onStored = (id: string | undefined): void => {
+      task = pushedTask(spec, id);
+      if (task.duplicate) note(duplicateNote(task.id, spec));
+    };
     if (flags.wait) {
-      const result = await inUserTerms(LABELS, () =>
-        printStepsUntil(backend.run(spec, { onStored: () => void warn() }), backend, spec.id),
-      );
-      return printResult(backend, result, { json: flags.json, gaveInput: true });
+      const result = await inUserTerms(LABELS, () => {
+        const running = backend.run(spec, {
+          onStored(id) {
+            onStored(id);
+            void warn();
+          },
+        });
+        return printStepsUntil(running, backend, () => task.id);
+      });
+      const { duplicate } = pushedTask(spec, result.id);
+      return printResult(backend, result, { json: flags.json, gaveInput: true, duplicate });
     }
-    await inUserTerms(LABELS, () => backend.push([spec]));
-    if (flags.json) await printPushed(backend, spec.id);
-    else print(process.stdout.isTTY ? printable(spec.id) : spec.id);
+    const merged = await inUserTerms(LABELS, () => backend.push([spec]));
+    onStored(merged?.get(spec.id));
+    if (flags.json) await printPushed(backend, task);
+    else print(process.stdout.isTTY ? printable(task.id) : task.id);
     await warn();
   });
 }
 
-/**
- * Prints the new task's record. If the record cannot be read, it prints only the id, since the push has succeeded.
- */
-async function printPushed(backend: Backend, id: string): Promise<void> {
-  const record = await backend.get(id).catch(ignore);
-  if (record) printJsonText(recordJson(record));
-  else printJson({ id });
+/** Prints the task's record. If the record cannot be read, it prints only the id, since the push has succeeded. */
+async function printPushed(backend: Backend, task: PushedTask): Promise<void> {
+  const record = await backend.get(task.id).catch(ignore);
+  if (record) printJsonText(recordJson({ ...record, ...task }));
+  else printJson(task);
 }
 
 function wait(id: string, flags: JsonFlag & { timeout?: string }, command: Command): Promise<void> {

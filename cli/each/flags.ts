@@ -12,6 +12,10 @@ export interface EachFlags {
   decimal?: '.' | ',';
   idField?: string;
   keyField?: string;
+  groupField?: string;
+  uniqueField?: string;
+  throttleField?: string;
+  debounceField?: string;
   /** False if --no-check is given. */
   check: boolean;
 }
@@ -24,6 +28,10 @@ export const FLAGS_NEEDING_EACH = [
   'decimal',
   'idField',
   'keyField',
+  'groupField',
+  'uniqueField',
+  'throttleField',
+  'debounceField',
 ] as const;
 
 export function addEachFlags(command: Command): Command {
@@ -35,6 +43,10 @@ export function addEachFlags(command: Command): Command {
     )
     .option('--id-field <name>', "this field is each task's id, after --id if that is given")
     .addOption(new Option('--key-field <name>', "this field is each task's key").conflicts('key'))
+    .addOption(new Option('--group-field <name>', "this field is each task's group").conflicts('group'))
+    .option('--unique-field <name>', "this field is each row's value for --unique")
+    .option('--throttle-field <name>', "this field is each row's key for --throttle")
+    .option('--debounce-field <name>', "this field is each row's key for --debounce")
     .addOption(
       new Option('--format <format>', "default: by the file's ending and its start").choices(ROW_FORMATS),
     )

@@ -5,6 +5,7 @@ import { ignore, isMillraceError, messageOf, type Backend } from '../../src/for-
 import type { JsonFlag } from '../connect.js';
 import { EXIT_FAILED, inUserTerms } from '../failure.js';
 import { pushLabels, type PushFlags } from '../input/push-flags.js';
+import { pushedTask } from '../output/pushed-task.js';
 import { note, printWithBackpressure, onStdoutClosed } from '../output/streams.js';
 import { counted, printable } from '../output/text.js';
 import { ShutdownSignals } from '../serve/shutdown.js';
@@ -14,19 +15,22 @@ import { RowProgressBar } from './progress.js';
 import { ResultPrinter } from './result-printer.js';
 import { SeenIds } from './seen-ids.js';
 import { openRowSource, type RowSource } from './source.js';
-import { refusalOfRow, type RowSpec } from './specs.js';
+import { refusalOfRow, type PushedRow, type RowSpec } from './specs.js';
 
 type PushEachFlags = EachFlags & PushFlags & JsonFlag & { wait?: boolean };
 
 /** Counts the rows that the queue has stored, for the message that follows a failure or a signal. */
 class PushedRows {
   rows = 0;
+  /** How many of the rows were merged into an earlier task. */
+  duplicates = 0;
   #lastLine = 0;
   /** The batch that was sent and has had no answer. Its rows may or may not be stored. */
   unconfirmed: readonly RowSpec[] = [];
 
-  confirm(batch: readonly RowSpec[]): void {
+  confirm(batch: readonly PushedRow[]): void {
     this.rows += batch.length;
+    this.duplicates += batch.filter(({ duplicate }) => duplicate).length;
     this.#lastLine = batch.at(-1)!.line;
     this.unconfirmed = [];
   }
@@ -72,11 +76,15 @@ async function pushBatch(
   batch: readonly RowSpec[],
   name: string,
   pushed: PushedRows,
-): Promise<void> {
+): Promise<PushedRow[]> {
   pushed.unconfirmed = batch;
   try {
-    await inUserTerms(pushLabels('options'), () => backend.push(batch.map(({ line, ...spec }) => spec)));
-    pushed.confirm(batch);
+    const merged = await inUserTerms(pushLabels('options'), () =>
+      backend.push(batch.map(({ line, ...spec }) => spec)),
+    );
+    const rows = batch.map((spec) => ({ line: spec.line, ...pushedTask(spec, merged?.get(spec.id)) }));
+    pushed.confirm(rows);
+    return rows;
   } catch (error) {
     // After a lost connection the batch may have been stored. Any other refusal means that it was not.
     if (!isMillraceError(error) || error.code === 'UNAVAILABLE') throw error;
@@ -89,9 +97,22 @@ async function pushBatch(
   }
 }
 
-function printIds(batch: readonly RowSpec[], { json }: JsonFlag): Promise<void> {
-  const lines = batch.map(({ id }) => (json ? printable(JSON.stringify({ id })) : id));
+function printIds(rows: readonly PushedRow[], { json }: JsonFlag): Promise<void> {
+  const lines = rows.map(({ line, ...task }) => (json ? printable(JSON.stringify(task)) : task.id));
   return printWithBackpressure(lines.join('\n'));
+}
+
+/** Says how many tasks were pushed or, with `results`, how they ended. */
+function summaryOf({ rows, duplicates }: PushedRows, results: ResultPrinter | undefined): string {
+  const merged =
+    duplicates === 0
+      ? ''
+      : ` ${counted(duplicates, 'row')} ${duplicates === 1 ? 'was a duplicate' : 'were duplicates'}, and added no task.`;
+  if (!results) return `Pushed ${counted(rows - duplicates, 'task')}.${merged}`;
+  const failures = results.failed > 0 ? `, and ${results.failed.toLocaleString('en-US')} did not` : '';
+  // Several rows can share one task, whose result then counts once for each of them.
+  const succeeded = counted(results.printed - results.failed, duplicates > 0 ? 'row' : 'task');
+  return `${succeeded} succeeded${failures}.${merged}`;
 }
 
 /**
@@ -139,10 +160,10 @@ export async function pushEach(
         total === undefined ? (text) => progress.note(text) : ignore,
         stopping.signal,
       )) {
-        await pushBatch(backend, batch, source.name, pushed);
+        const rows = await pushBatch(backend, batch, source.name, pushed);
         if (!results) progress.update(pushed.rows);
-        if (results) await unlessStopped(results.add(batch));
-        else if (!isTTY) await unlessStopped(printIds(batch, flags));
+        if (results) await unlessStopped(results.add(rows));
+        else if (!isTTY) await unlessStopped(printIds(rows, flags));
       }
     } finally {
       if (pushed.unconfirmed.length === 0) await unlessStopped(results?.allPrinted());
@@ -157,11 +178,6 @@ export async function pushEach(
     process.exitCode = stopping.signal.reason as number;
     return note(`Stopped. ${pushed.describe(flags)}`);
   }
-  if (!results)
-    return note(
-      pushed.rows === 0 ? `${source.name} has no rows.` : `Pushed ${counted(pushed.rows, 'task')}.`,
-    );
-  if (results.failed > 0) process.exitCode = EXIT_FAILED;
-  const failures = results.failed > 0 ? `, and ${results.failed.toLocaleString('en-US')} did not` : '';
-  note(`${counted(results.printed - results.failed, 'task')} succeeded${failures}.`);
+  if (results && results.failed > 0) process.exitCode = EXIT_FAILED;
+  note(!results && pushed.rows === 0 ? `${source.name} has no rows.` : summaryOf(pushed, results));
 }

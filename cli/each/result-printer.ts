@@ -1,8 +1,9 @@
 import { taskResultError, ignore, type Backend, type TaskResult } from '../../src/for-cli/basics.js';
-import { onOneLine, recordJson, spliceJson } from '../output/json.js';
+import { onOneLine } from '../output/json.js';
+import { endedRecordJson } from '../output/result.js';
 import { printWithBackpressure } from '../output/streams.js';
 import type { RowProgressBar } from './progress.js';
-import type { RowSpec } from './specs.js';
+import type { PushedRow } from './specs.js';
 
 /** Pushing pauses when it is this many rows ahead of printing, which bounds the memory that is used. */
 const MAX_ROWS_AHEAD = 10_000;
@@ -25,14 +26,13 @@ export class ResultPrinter {
   }
 
   /** Starts to wait for a batch of stored tasks. Resolves when the caller may push the next batch. */
-  async add(specs: readonly RowSpec[]): Promise<void> {
-    const lines = specs.map(({ line }) => line);
-    const results = Promise.all(specs.map(({ id }) => this.#backend.wait(id, { resumed: true })));
+  async add(rows: readonly PushedRow[]): Promise<void> {
+    const results = Promise.all(rows.map(({ id }) => this.#backend.wait(id, { resumed: true })));
     results.catch(ignore);
-    this.#lastPrint = this.#lastPrint.then(async () => this.#print(await results, lines));
+    this.#lastPrint = this.#lastPrint.then(async () => this.#print(await results, rows));
     this.#lastPrint.catch(ignore);
-    this.#batches.push({ rows: specs.length, printed: this.#lastPrint });
-    this.#rowsAhead += specs.length;
+    this.#batches.push({ rows: rows.length, printed: this.#lastPrint });
+    this.#rowsAhead += rows.length;
     while (this.#rowsAhead > MAX_ROWS_AHEAD) {
       await this.#batches[0]!.printed;
       this.#rowsAhead -= this.#batches.shift()!.rows;
@@ -43,23 +43,19 @@ export class ResultPrinter {
     return this.#lastPrint;
   }
 
-  async #print(results: readonly TaskResult[], lines: readonly number[]): Promise<void> {
+  async #print(results: readonly TaskResult[], rows: readonly PushedRow[]): Promise<void> {
     const { name, json, progress } = this.#options;
     results.forEach((result, index) => {
       if (result.error && ++this.failed <= MAX_FAILURES_SHOWN)
-        progress.note(`${name}:${lines[index]!}: ${taskResultError(result, result.error).message}`);
+        progress.note(`${name}:${rows[index]!.line}: ${taskResultError(result, result.error).message}`);
     });
     const texts = json
-      ? await Promise.all(results.map((result) => this.#recordOf(result)))
+      ? await Promise.all(
+          results.map((result, index) => endedRecordJson(this.#backend, result, rows[index]!.duplicate)),
+        )
       : results.map(({ outputJson }) => outputJson || 'null');
     await printWithBackpressure(texts.map(onOneLine).join('\n'));
     this.printed += results.length;
     progress.update(this.printed);
-  }
-
-  /** Returns the task's record as JSON, or only its result if a short retention has already removed the record. */
-  async #recordOf(result: TaskResult): Promise<string> {
-    const record = await this.#backend.get(result.id);
-    return record ? recordJson(record) : spliceJson(result);
   }
 }

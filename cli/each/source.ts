@@ -8,16 +8,16 @@ import {
   checkName,
   ignore,
   optional,
-  parsePushSettings,
   type Backend,
   type JsonSchema,
 } from '../../src/for-cli/basics.js';
 import { validatorFromJsonSchema } from '../../src/for-cli/schemas.js';
-import { inUserTerms, usageError } from '../failure.js';
-import { pushLabels, pushOptionsOf, type PushFlags } from '../input/push-flags.js';
+import { usageError } from '../failure.js';
+import type { PushFlags } from '../input/push-flags.js';
 import { cannotRead, textOf } from '../input/read-text.js';
 import { rowsOf } from '../input/rows/rows.js';
 import type { EachFlags } from './flags.js';
+import { rowSettingsMaker } from './row-settings.js';
 import { specMaker, type RowSpec } from './specs.js';
 
 /** A batch is kept small enough for one request and one commit, so the queue stores all of it or none of it. */
@@ -55,9 +55,8 @@ export async function openRowSource(
   flags: EachFlags & PushFlags,
   maxValueBytes: number,
 ): Promise<RowSource> {
-  const { each: path, format, decimal, idField, keyField, check } = flags;
-  const { id, ...given } = pushOptionsOf(flags);
-  const settings = await inUserTerms(pushLabels('options'), () => parsePushSettings(given));
+  const { each: path, format, decimal, id, idField, check } = flags;
+  const settingsOf = await rowSettingsMaker(flags);
   const headerLine = optional(flags.headerLine, (line) => checkInteger(line, '--header-line', 0));
   const delimiter = flags.delimiter?.replace(/^(\\t|tab)$/, '\t');
   if (delimiter !== undefined && !/^[^"\n]$/u.test(delimiter))
@@ -68,16 +67,15 @@ export async function openRowSource(
       ? undefined
       : await stat(name).catch((error: unknown) => Promise.reject(cannotRead(name, error)));
   const open = (): Readable => (path === '-' ? process.stdin : createReadStream(name));
-  const schema = await announcedSchema(backend, checkName(type, 'type'), settings.version);
+  const schema = await announcedSchema(backend, checkName(type, 'type'), flags.flowVersion);
   const shared = { name, allowsLongIntegers: !check };
   const specOptions = {
     ...shared,
     type,
-    settings,
+    settingsOf,
     maxValueBytes,
     id: optional(id, (prefix) => checkName(prefix, '--id')),
     idField,
-    keyField,
     schema: check && schema ? await validatorFromJsonSchema(schema) : undefined,
   };
 

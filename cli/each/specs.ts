@@ -17,9 +17,16 @@ import { validate } from '../../src/for-cli/schemas.js';
 import { usageError } from '../failure.js';
 import { parseRow } from '../input/read-json.js';
 import type { InputRow } from '../input/rows/row.js';
+import type { PushedTask } from '../output/pushed-task.js';
+import type { FieldReader } from './row-settings.js';
 
 export interface RowSpec extends PushSpec {
   /** The line of the file on which the row starts. */
+  readonly line: number;
+}
+
+/** A row that the queue has taken, with the task that stands for it. */
+export interface PushedRow extends PushedTask {
   readonly line: number;
 }
 
@@ -27,12 +34,11 @@ export interface RowSpecOptions {
   /** What messages call the file. */
   readonly name: string;
   readonly type: string;
-  readonly settings: PushSettings;
+  readonly settingsOf: (read: FieldReader) => PushSettings;
   readonly maxValueBytes: number;
   /** The value of --id. It is the prefix of each task's id, before the row's number or the value of its `idField`. */
   readonly id?: string;
   readonly idField?: string;
-  readonly keyField?: string;
   readonly schema?: Schema;
   readonly allowsLongIntegers: boolean;
 }
@@ -42,8 +48,8 @@ export function refusalOfRow(name: string, line: number, cause: string): string 
 }
 
 /**
- * Returns a row's field as text, for an id or a key. A number is copied from the JSON text, so a long one keeps its
- * digits.
+ * Returns a row's field as text, for an id, a key or a group. A number is copied from the JSON text, so a long one
+ * keeps its digits.
  */
 function textOfField(value: unknown, json: string, field: string, flag: string): string {
   const found = isObject(value) && Object.hasOwn(value, field) ? value[field] : undefined;
@@ -60,7 +66,7 @@ function textOfField(value: unknown, json: string, field: string, flag: string):
  * needs a new one.
  */
 export function specMaker(options: RowSpecOptions): (row: InputRow) => RowSpec {
-  const { name, type, settings, id: prefix, idField, keyField, schema } = options;
+  const { name, type, settingsOf, id: prefix, idField, schema } = options;
   const newId = createIdGenerator();
   let rowNumber = 0;
   return ({ line, json: given }) => {
@@ -72,13 +78,13 @@ export function specMaker(options: RowSpecOptions): (row: InputRow) => RowSpec {
       const rowId =
         idField === undefined ? String(++rowNumber) : textOfField(value, json, idField, '--id-field');
       const id = prefix === undefined ? (idField === undefined ? newId() : rowId) : `${prefix}:${rowId}`;
-      const key = keyField && checkName(textOfField(value, json, keyField, '--key-field'), 'its key');
       return {
         line,
         type,
         inputJson,
         id: checkName(id, 'its id'),
-        settings: key ? { ...settings, key } : settings,
+        hasNewId: (prefix ?? idField) === undefined,
+        settings: settingsOf((field, flag) => textOfField(value, json, field, flag)),
       };
     } catch (error) {
       if (!isMillraceError(error)) throw error;

@@ -15,7 +15,16 @@ import { inUserTerms, usageError, type OptionLabels } from '../failure.js';
 import { numeric, repeated } from './flag-values.js';
 import { readJson } from './read-json.js';
 
-export interface PushFlags extends Omit<PushOptions, 'retry' | 'metadata' | 'version' | 'targets'> {
+type OptionWithOtherFlags = 'retry' | 'metadata' | 'version' | 'targets' | 'throttle' | 'debounce';
+
+export interface PushFlags extends Omit<PushOptions, OptionWithOtherFlags> {
+  /** The key of the option `throttle`. */
+  throttle?: string;
+  throttlePer?: string;
+  /** The key of the option `debounce`. */
+  debounce?: string;
+  debounceWait?: string;
+  debounceMaxWait?: string;
   attempts?: number;
   retryDelay?: string;
   retryFactor?: number;
@@ -33,6 +42,15 @@ const FLAG_OF_OPTION = {
   expiresIn: '--expires-in',
   priority: '--priority',
   key: '--key',
+  group: '--group',
+  unique: '--unique',
+  throttle: '--throttle',
+  'throttle.key': '--throttle',
+  'throttle.per': '--throttle-per',
+  debounce: '--debounce',
+  'debounce.key': '--debounce',
+  'debounce.wait': '--debounce-wait',
+  'debounce.maxWait': '--debounce-max-wait',
   timeout: '--timeout',
   metadata: '--metadata',
   version: '--flow-version',
@@ -62,7 +80,14 @@ export function addPushFlags(command: Command): Command {
         .argParser(numeric)
         .conflicts('delay'),
     );
-  return addTaskFlags(command);
+  return addTaskFlags(command)
+    .optionsGroup('No duplicate work:')
+    .option('--unique <value>', 'while a task of this type and value is unfinished, use that one')
+    .option('--throttle <key>', 'use the task that a push of this type and key added within --throttle-per')
+    .option('--throttle-per <duration>', 'for how long the first push wins')
+    .option('--debounce <key>', 'merge the pushes of this type and key into one task with the last input')
+    .option('--debounce-wait <duration>', 'start once the pushes have paused for this long')
+    .option('--debounce-max-wait <duration>', 'start no later than this long after the first push');
 }
 
 /** Adds the flags for those push options that the tasks of a schedule can have too. */
@@ -72,6 +97,7 @@ export function addTaskFlags(command: Command): Command {
     .option('--expires-in <duration>', 'fail the task if it is still waiting after this long')
     .option('--priority <n>', 'a task with a higher priority starts first (default: 0)', numeric)
     .option('--key <key>', 'tasks that share a key run one at a time, in order')
+    .option('--group <group>', "the task's group, such as a customer; the groups of a type take turns")
     .option('--timeout <duration>', 'the longest that one attempt may take')
     .option('--attempts <n>', "attempts in all; replaces the task's own retry", numeric)
     .option('--retry-delay <duration>', 'the wait before the second attempt')
@@ -101,6 +127,10 @@ export function pushOptionsOf(flags: PushFlags): PushOptions {
     expiresIn,
     priority,
     key,
+    group: flags.group,
+    unique: flags.unique,
+    throttle: throttleOf(flags),
+    debounce: debounceOf(flags),
     timeout,
     retry: retryOf(flags),
     metadata,
@@ -118,9 +148,23 @@ export function pushSpecOf(
   return inUserTerms(pushLabels('options'), async () => ({
     type: checkName(call.type, 'type'),
     id: checkName(options.id ?? createIdGenerator()(), 'options.id'),
+    hasNewId: options.id === undefined,
     settings: parsePushSettings(options),
     inputJson: await readJson(call.input, 'input', maxValueBytes),
   }));
+}
+
+function throttleOf({ throttle: key, throttlePer: per }: PushFlags): PushOptions['throttle'] {
+  if (key !== undefined && per !== undefined) return { key, per };
+  if ((key ?? per) === undefined) return undefined;
+  throw usageError('A throttle needs both --throttle-per and a key, from --throttle or --throttle-field.');
+}
+
+function debounceOf(flags: PushFlags): PushOptions['debounce'] {
+  const { debounce: key, debounceWait: wait, debounceMaxWait: maxWait } = flags;
+  if (key !== undefined && wait !== undefined) return { key, wait, maxWait };
+  if ((key ?? wait ?? maxWait) === undefined) return undefined;
+  throw usageError('A debounce needs both --debounce-wait and a key, from --debounce or --debounce-field.');
 }
 
 function retryOf(flags: PushFlags): RetryOptions | undefined {

@@ -49,7 +49,7 @@ export function arrayJson(items: readonly JsonText[]): JsonText {
 }
 
 /** Returns a task's record as JSON, with the fields that matter most at the start. */
-export function recordJson(record: RawRecord): JsonText {
-  const { id, type, state, inputJson, outputJson, progressJson, ...rest } = record;
-  return spliceJson({ id, type, state, inputJson, outputJson, progressJson, ...rest });
+export function recordJson(record: RawRecord & { duplicate?: boolean }): JsonText {
+  const { id, duplicate, type, state, inputJson, outputJson, progressJson, ...rest } = record;
+  return spliceJson({ id, duplicate, type, state, inputJson, outputJson, progressJson, ...rest });
 }

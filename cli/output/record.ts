@@ -78,6 +78,8 @@ export function taskDetails(record: RawRecord): string {
     progress: json(record.progressJson),
     priority: ifSet(record.priority),
     key: ifSet(record.key),
+    group: ifSet(record.group),
+    unique: ifSet(record.unique),
     metadata: Object.entries(record.metadata ?? {}).map(([name, value]) => `${name}=${value}`),
     parent: ifSet(record.parent),
     children: record.children,

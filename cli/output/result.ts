@@ -7,6 +7,18 @@ export interface ResultStyle {
   readonly json?: boolean;
   /** Whether this command gave the task its input. If a worker then refuses the input, that is a usage error. */
   readonly gaveInput?: boolean;
+  /** Whether this command's push was merged into the task (see `PushedTask`). */
+  readonly duplicate?: boolean;
+}
+
+/** Returns the task's record as JSON, or only its result if a short retention has already removed the record. */
+export async function endedRecordJson(
+  backend: Backend,
+  result: TaskResult,
+  duplicate: boolean | undefined,
+): Promise<string> {
+  const record = await backend.get(result.id);
+  return record ? recordJson({ ...record, duplicate }) : spliceJson({ ...result, duplicate });
 }
 
 /**
@@ -16,9 +28,7 @@ export interface ResultStyle {
 export async function printResult(backend: Backend, result: TaskResult, style: ResultStyle): Promise<void> {
   const { error, outputJson } = result;
   if (style.json) {
-    // With a short retention, the record may already be gone.
-    const record = await backend.get(result.id);
-    printJsonText(record ? recordJson(record) : spliceJson(result));
+    printJsonText(await endedRecordJson(backend, result, style.duplicate));
   } else if (outputJson) {
     printJsonText(outputJson);
   }
@@ -28,5 +38,5 @@ export async function printResult(backend: Backend, result: TaskResult, style: R
     error.code === 'TASK_FAILED' ? /([^/\\(]+:\d+):\d+\)?$/.exec(userFrames(error)[0] ?? '') : null;
   reportError(taskResultError(result, error).message + (place ? ` (${place[1]})` : ''));
   const refused = error.code === 'INVALID_INPUT' && error.path?.startsWith('input');
-  process.exitCode = refused && style.gaveInput ? EXIT_USAGE_ERROR : EXIT_FAILED;
+  process.exitCode = refused && style.gaveInput && !style.duplicate ? EXIT_USAGE_ERROR : EXIT_FAILED;
 }

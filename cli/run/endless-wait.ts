@@ -18,6 +18,10 @@ export async function findEndlessWait(backend: Backend, task: RawRecord): Promis
   return (await backend.types()).some(({ type }) => type === task.type) ? undefined : { task };
 }
 
+export function missingHandlerText({ type }: RawRecord): string {
+  return `The task ${JSON.stringify(type)} has no handler here. Export it from a module given with --tasks.`;
+}
+
 async function inTaskWithId(backend: Backend, id: string): Promise<EndlessWait | undefined> {
   const task = await backend.get(id);
   return task && findEndlessWait(backend, task);

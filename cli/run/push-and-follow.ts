@@ -10,7 +10,7 @@ import {
 } from '../../src/for-cli/basics.js';
 import { usageError } from '../failure.js';
 import { note } from '../output/streams.js';
-import { findEndlessWait, type EndlessWait } from './endless-wait.js';
+import { findEndlessWait, missingHandlerText, type EndlessWait } from './endless-wait.js';
 import { NodeProgress } from './node-progress.js';
 import { pauseAfterReading, StepProgress } from './step-progress.js';
 
@@ -26,19 +26,20 @@ export async function pushAndFollow(
   spec: PushSpec,
   signals: readonly StartSignal[],
 ): Promise<TaskResult> {
-  await backend.push([spec]);
-  const result = backend.wait(spec.id, { resumed: true });
+  const merged = await backend.push([spec]);
+  const id = merged?.get(spec.id) ?? spec.id;
+  const result = backend.wait(id, { resumed: true });
   for (const { name, valueJson } of signals) {
-    await backend.signal(spec.id, name, valueJson).catch((error: unknown) => {
+    await backend.signal(id, name, valueJson).catch((error: unknown) => {
       // A conflict means that the task ended before the signal was sent.
       if (!isMillraceError(error, 'CONFLICT')) throw error;
     });
   }
-  const [nodes, steps] = [new NodeProgress(backend, spec.id), new StepProgress()];
+  const [nodes, steps] = [new NodeProgress(backend, id), new StepProgress()];
   let record: RawRecord | undefined;
   for (let ended = false; !ended;) {
     ended = await endsWithin(result, pauseAfterReading(record?.steps));
-    record = await backend.get(spec.id);
+    record = await backend.get(id);
     if (record?.nodes) await nodes.update(record.nodes);
     else steps.update(record?.steps);
     // The timeout of a run ends its waits. That of a task counts only the time in which its handler runs.
@@ -46,7 +47,7 @@ export async function pushAndFollow(
     const wait = await findEndlessWait(backend, record);
     if (!wait) continue;
     noteUnusedSignals(record, signals);
-    throw usageError(explain(wait, spec.id));
+    throw usageError(explain(wait, id));
   }
   if (record?.state === 'succeeded') noteUnusedSignals(record, signals);
   return result;
@@ -54,8 +55,7 @@ export async function pushAndFollow(
 
 function explain({ task, signal }: EndlessWait, id: string): string {
   const type = JSON.stringify(task.type);
-  if (signal === undefined)
-    return `The task ${type} has no handler here. Export it from a module given with --tasks.`;
+  if (signal === undefined) return missingHandlerText(task);
   const [noun, waits] = [task.nodes ? 'run' : 'task', `waits for the signal ${JSON.stringify(signal)}`];
   return task.id === id
     ? `The ${noun} ${waits}. Give it as --signal ${signal}=JSON, once for each wait.`

@@ -1,4 +1,4 @@
-import { defaultLogger, didYouMean, ignore, isFlow, type PushSpec } from '../../src/for-cli/basics.js';
+import { defaultLogger, didYouMean, isFlow, type PushSpec } from '../../src/for-cli/basics.js';
 import { internalsOf } from '../../src/for-cli/queue.js';
 import { decodeJson, validate } from '../../src/for-cli/schemas.js';
 import type { Queue, Task } from '../../src/index.js';
@@ -8,12 +8,14 @@ import { knownFromTasks } from '../flow/known.js';
 import { loadModules } from '../input/modules.js';
 import { pushLabels } from '../input/push-flags.js';
 import { prepareQueueFor, whileStarted } from '../open-queue.js';
+import { pushedTask } from '../output/pushed-task.js';
 import { printResult } from '../output/result.js';
 import { note, reserveStdout } from '../output/streams.js';
 import { closeOnSignal } from '../serve/shutdown.js';
 import type { Settings } from '../settings/settings.js';
+import { followOnFailure } from './follow-on-failure.js';
 import { pushAndFollow, type StartSignal } from './push-and-follow.js';
-import { printTaskProgress } from './task-progress.js';
+import { TaskProgress } from './task-progress.js';
 
 export interface RunOnceOptions {
   readonly modules: readonly string[];
@@ -52,16 +54,21 @@ async function runAndPrint(
   const schema = definition(spec.type)?.input;
   if (schema) await validate(schema, decodeJson(spec.inputJson), 'input');
 
-  const progressPrinted = printTaskProgress(backend.watch({}), spec.id).catch(ignore);
+  const feed = backend.watch({});
+  const progress = new TaskProgress(feed, spec.id);
   const result = await inUserTerms(pushLabels('options'), async () => {
     if (isFlow(chosen)) await (await import('./check-flow.js')).checkFlow(backend, spec.type, signals);
     return pushAndFollow(backend, spec, signals);
   });
-  await progressPrinted;
-  await printResult(backend, result, { json, gaveInput: true });
+  await progress.printedToEnd(result.id);
+  const { duplicate } = pushedTask(spec, result.id);
+  await printResult(backend, result, { json, gaveInput: true, duplicate });
+  const onFailureTypes = (await backend.types()).flatMap(({ type }) => definition(type)?.onFailure ?? []);
+  const stuck = await followOnFailure(backend, new Set(onFailureTypes), result.id, progress);
+  feed.close();
 
   const { scheduled, queued, running, waiting } = await queue.stats();
-  const left = scheduled + queued + running + waiting;
+  const left = scheduled + queued + running + waiting - stuck;
   if (left > 0) note(`Tasks that it pushed and did not wait for end unfinished: ${left}. Use dev for those.`);
 }
 

@@ -44,16 +44,17 @@ export function pauseAfterReading(steps: readonly StepRecord[] = []): number {
 /**
  * For `push --wait`: prints a task's steps until it has its result. The reads become rarer while nothing changes, so a
  * long wait costs the server little. A read that fails is skipped, because only the result decides the exit code.
+ * `currentId` is asked before each read, because the id changes if the push turns out to be merged.
  */
 export async function printStepsUntil(
   result: Promise<TaskResult>,
   backend: Backend,
-  id: string,
+  currentId: () => string,
 ): Promise<TaskResult> {
   const progress = new StepProgress();
   for (let pauseMs = MIN_PAUSE_MS; ;) {
     const ended = (await endsWithin(result, pauseMs)) ? await result : undefined;
-    const steps = (await backend.get(id).catch(ignore))?.steps;
+    const steps = (await backend.get(currentId()).catch(ignore))?.steps;
     pauseMs = progress.update(steps) ? pauseAfterReading(steps) : Math.min(pauseMs * 1.5, MAX_PAUSE_MS);
     if (ended) return ended;
   }

@@ -7,6 +7,8 @@
 // one copy, as a registry or a class used with `instanceof` does. The build makes an exception for model/errors.ts.
 export {
   parseDeleteTarget,
+  parseGroupQuery,
+  parseLimitTarget,
   parseListQuery,
   parsePauseTarget,
   parseRetryTarget,
@@ -33,7 +35,7 @@ export { jsonFieldOf, jsonTokens } from '../model/json-text.js';
 export { checkJsonText, type JsonText } from '../model/json.js';
 export { MAX_SCOPE_DEPTH } from '../model/key-value.js';
 export { DEFAULT_GRACE_MS, DEFAULT_MAX_VALUE_BYTES, MAX_FLOW_BYTES, MAX_PAGE_SIZE } from '../model/limits.js';
-export { parsePushSettings, type PushSettings } from '../model/push-options.js';
+export { isMergeable, parsePushSettings, type PushSettings } from '../model/push-options.js';
 export {
   FINAL_STATES,
   isFinal,
@@ -47,10 +49,22 @@ export {
 export { parseSchedule, type RawSchedule, type ScheduleTiming } from '../model/schedule.js';
 export type { JsonSchema, Schema } from '../model/schema.js';
 export { isSetup, setupsAmong, type SetupDefinition } from '../model/setup.js';
+export {
+  checkGroupName,
+  isLimiting,
+  overridden,
+  parseLimitSettings,
+  type GroupStats,
+  type LimitOptions,
+  type LimitRecord,
+  type Limits,
+  type LimitSettings,
+  type LimitTarget,
+} from '../model/task-limits.js';
 export { isTask, typeInfoOf } from '../model/task.js';
 export { deferred, endsWithin, sleep } from '../util/async.js';
 export { systemClock } from '../util/clock.js';
-export { withoutUndefined } from '../util/collections.js';
+export { getOrCreate, withoutUndefined } from '../util/collections.js';
 export { GRAPH_FORMATS } from '../util/graph-drawing.js';
 export { hashOf } from '../util/hash.js';
 export { createIdGenerator } from '../util/ids.js';
