@@ -5,6 +5,7 @@ import {
   didYouMean,
   isLimiting,
   overridden,
+  show,
   type Backend,
   type LimitRecord,
   type Limits,
@@ -12,10 +13,11 @@ import {
   type LimitTarget,
 } from '../../src/for-cli/basics.js';
 import { addConnectionFlags, withQueue, type JsonFlag } from '../connect.js';
-import { inUserTerms } from '../failure.js';
+import { inUserTerms, usageError } from '../failure.js';
 import { examples } from '../help.js';
 import {
-  addSettingFlags,
+  addClearFlags,
+  addSetFlags,
   addTargetFlags,
   LIMIT_LABELS,
   namedSettings,
@@ -51,6 +53,8 @@ export function addLimitCommands(program: Command): void {
   const listCommand = limits
     .command('list', { isDefault: true })
     .description('list what the code declares, the overrides, and what holds now (the default)')
+    // A misspelt subcommand arrives here as an argument, and `list` has a better message for it than Commander.
+    .allowExcessArguments()
     .addHelpText('after', examples(...LIST_EXAMPLES))
     .action(list);
   addConnectionFlags(addTargetFlags(listCommand));
@@ -60,17 +64,20 @@ export function addLimitCommands(program: Command): void {
     .description("override the code's limits until cleared; the target's other overrides stay")
     .addHelpText('after', examples(...SET_EXAMPLES))
     .action(set);
-  addConnectionFlags(addSettingFlags(addTargetFlags(setCommand), 'Limits:'));
+  addConnectionFlags(addSetFlags(addTargetFlags(setCommand)));
 
   const clearCommand = limits
     .command('clear')
     .description("remove a target's overrides, so that the code's limits hold again")
     .addHelpText('after', examples(...CLEAR_EXAMPLES))
     .action(clear);
-  addConnectionFlags(addSettingFlags(addTargetFlags(clearCommand), 'Clear only:', { takeValues: false }));
+  addConnectionFlags(addClearFlags(addTargetFlags(clearCommand)));
 }
 
 async function list(flags: ListFlags, command: Command): Promise<void> {
+  const [word] = command.args;
+  if (word !== undefined)
+    throw usageError(`limits takes list, set or clear, not ${show(word)}. Name a type with --type.`);
   const { type, group, name } = flags;
   const target = (type ?? group ?? name) === undefined ? undefined : await targetOf(command, flags);
   await withQueue(command, async (backend) => {

@@ -62,10 +62,15 @@ export function addTargetFlags(command: Command): Command {
     .option('--name <name>', 'a named limit, as made with limit()');
 }
 
-export function addSettingFlags(command: Command, heading: string, { takeValues = true } = {}): Command {
-  command.optionsGroup(heading);
-  for (const { flag, value, help } of Object.values(SETTING_FLAGS))
-    command.option(takeValues ? `${flag} ${value}` : flag, help);
+export function addSetFlags(command: Command): Command {
+  command.optionsGroup('Limits:');
+  for (const { flag, value, help } of Object.values(SETTING_FLAGS)) command.option(`${flag} ${value}`, help);
+  return command;
+}
+
+export function addClearFlags(command: Command): Command {
+  command.optionsGroup("Limits (default: all of the target's):");
+  for (const { flag } of Object.values(SETTING_FLAGS)) command.option(flag, `clear what set ${flag} has set`);
   return command;
 }
 
