@@ -62,6 +62,6 @@ export function addEachFlags(command: Command): Command {
     .addOption(new Option('--decimal <mark>', 'the decimal mark of its numbers').choices(['.', ',']))
     .option(
       '--no-check',
-      "push rows that do not fit the task's schema, or hold integers too large for JavaScript",
+      "push rows that do not fit the task's schema, hold integers too large for JavaScript, or have spaces around a group or a unique value",
     );
 }

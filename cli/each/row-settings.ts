@@ -1,6 +1,12 @@
 // The push options of `push --each`. Most are the same for all rows, and flags such as --group-field take the others
 // from a field of each row.
-import { checkGroupName, checkName, parsePushSettings, type PushSettings } from '../../src/for-cli/basics.js';
+import {
+  checkGroupName,
+  checkName,
+  parsePushSettings,
+  show,
+  type PushSettings,
+} from '../../src/for-cli/basics.js';
 import { inUserTerms, usageError } from '../failure.js';
 import { pushLabels, pushOptionsOf, type PushFlags } from '../input/push-flags.js';
 import type { EachFlags } from './flags.js';
@@ -26,6 +32,14 @@ const WITH_FIELD = {
 } satisfies Record<string, (settings: PushSettings, text: string) => PushSettings>;
 type FieldOption = keyof typeof WITH_FIELD;
 
+/** A stray space would put a row outside its group's limits and pause, or let a duplicate through, without a sign. */
+function refuseOuterSpace(text: string, field: string, flag: string): void {
+  if (text === text.trim()) return;
+  throw usageError(
+    `${flag} finds ${show(text)} in ${show(field)}, which starts or ends with a space. Remove the space, or give --no-check to keep it.`,
+  );
+}
+
 /** Checks the flags, and returns the function that gives a row its settings. */
 export async function rowSettingsMaker(
   flags: EachFlags & PushFlags,
@@ -47,8 +61,10 @@ export async function rowSettingsMaker(
   }
   const shared = await inUserTerms(labels, () => parsePushSettings(pushOptionsOf(withFields)));
   return (read) =>
-    fields.reduce(
-      (settings, { option, field, flag }) => WITH_FIELD[option](settings, read(field, flag)),
-      shared,
-    );
+    fields.reduce((settings, { option, field, flag }) => {
+      const text = read(field, flag);
+      // --key-field has always taken its text as it is, and scripts may rely on that.
+      if (flags.check && option !== 'key') refuseOuterSpace(text, field, flag);
+      return WITH_FIELD[option](settings, text);
+    }, shared);
 }

@@ -44,7 +44,7 @@ export interface RowSpecOptions {
 }
 
 export function refusalOfRow(name: string, line: number, cause: string): string {
-  return `${name}:${line} is refused: ${cause.replace(/\.?$/, '.')}`;
+  return `${name}:${line} is refused: ${/[.?]$/.test(cause) ? cause : `${cause}.`}`;
 }
 
 /**

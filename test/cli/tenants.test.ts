@@ -160,7 +160,7 @@ test('a throttle keeps the first input, a debounce takes the last, and a schedul
 
 test('a refusal names the flag or the row, and changes nothing', async () => {
   const { queue, call } = await setUp('a gateway', {
-    'rows.jsonl': '{"a": "x", "b": "x", "c": "x"}\n{"a": "", "b": null, "c": "\\u0000"}\n',
+    'rows.jsonl': '{"a": "x", "b": "x", "c": "x", "dee": "x "}\n{"a": "", "b": null, "c": "\\u0000"}\n',
   });
   const each = 'push report --each rows.jsonl';
   const refusals = {
@@ -171,6 +171,8 @@ test('a refusal names the flag or the row, and changes nothing', async () => {
     [`${each} --group-field a`]: /rows.jsonl:2 is refused: --group-field needs text or a number/,
     [`${each} --unique-field b`]: /rows.jsonl:2 is refused: --unique-field .* null/,
     [`${each} --group-field c`]: /rows.jsonl:2 is refused: its group must not hold/,
+    [`${each} --group-field dee`]: /rows.jsonl:1 is refused: .* ends with a space/,
+    [`${each} --group-field deee`]: 'Did you mean "dee"? Nothing was pushed.',
     [`${each} --key-field a --debounce-field a --debounce-wait 1s`]: '--key-field cannot be combined',
     'pause --group acme': '--group goes with --type',
     'groups --limit 101': '--limit must',
