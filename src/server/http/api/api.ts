@@ -14,6 +14,7 @@ import { RemoteWorkerService } from '../../service/remote-worker-service.js';
 import { eventResponse } from './events.js';
 import { FLEET_ROUTES } from './fleet-routes.js';
 import { FLOW_ROUTES } from './flow-routes.js';
+import { LIMIT_ROUTES } from './limit-routes.js';
 import { openApiDocument } from './openapi.js';
 import { problemResponse, HttpStatusError } from './problems.js';
 import { checkUrl, readBody, readQuery } from './request.js';
@@ -21,7 +22,13 @@ import { EventStreamAnswer, requiredAccessOfRoute, successStatusOf, type Route }
 import { TASK_ROUTES } from './task-routes.js';
 import { WORKER_ROUTES } from './worker-routes.js';
 
-export const ROUTES: readonly Route[] = [...TASK_ROUTES, ...FLEET_ROUTES, ...FLOW_ROUTES, ...WORKER_ROUTES];
+export const ROUTES: readonly Route[] = [
+  ...TASK_ROUTES,
+  ...FLEET_ROUTES,
+  ...LIMIT_ROUTES,
+  ...FLOW_ROUTES,
+  ...WORKER_ROUTES,
+];
 
 const shutdownError = (): MillraceError =>
   new MillraceError('UNAVAILABLE', 'The server is shutting down. Call another one.');

@@ -7,6 +7,7 @@ import { MillraceError } from '../../../model/errors.js';
 import { jsonFieldOf, rawJson } from '../../../model/json-text.js';
 import { FINAL_STATES } from '../../../model/record.js';
 import type { RawSchedule, ScheduleSpec } from '../../../model/schedule.js';
+import { groupQuery } from './limit-schemas.js';
 import { pauseRoutes, route, type RouteCall, type Route } from './route.js';
 import * as schemas from './schemas.js';
 
@@ -73,7 +74,7 @@ export const FLEET_ROUTES: readonly Route[] = [
     answer: schemas.listOf(schemas.Type),
     handle: async ({ service }) => ({ items: await service.types() }),
   }),
-  ...pauseRoutes('type', '/types/{type}', ({ type }) => ({ type })),
+  ...pauseRoutes('type', '/types/{type}', ({ type }) => ({ type }), groupQuery),
   route({
     name: 'retryType',
     method: 'POST',

@@ -8,6 +8,10 @@ import { route, type RouteCall, type Route } from './route.js';
 import * as schemas from './schemas.js';
 
 const { definition } = schemas;
+const mergingOption = z
+  .never('must be left out, because the runs of a draft are never merged. Publish the flow, and push it')
+  .optional()
+  .describe('Refused, because the runs of a draft are never merged.');
 
 /** Returns the definition as text. If the caller sent an object, this is the object's JSON as it was written. */
 function definitionTextOf({ body, bodyText }: RouteCall<unknown, { definition: unknown }>): string {
@@ -72,13 +76,16 @@ export const FLOW_ROUTES: readonly Route[] = [
     body: z.strictObject({
       definition,
       input: schemas.anyValue,
-      ...schemas.taskOptions.pick({ targets: true, timeout: true }).shape,
+      ...schemas.taskOptions.pick({ targets: true, timeout: true, group: true }).shape,
+      unique: mergingOption,
+      throttle: mergingOption,
+      debounce: mergingOption,
     }),
     status: 201,
     answer: schemas.Id,
     async handle(call) {
-      const { targets, timeout } = call.body;
-      const options: PushOptions = { targets, timeout };
+      const { targets, timeout, group } = call.body;
+      const options: PushOptions = { targets, timeout, group };
       return {
         id: await call.service.runDraft(
           definitionTextOf(call),

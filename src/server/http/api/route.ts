@@ -1,4 +1,4 @@
-// Defines noun a route of the HTTP API is. A route is one object, from which `HttpApi` both answers requests and
+// Defines what a route of the HTTP API is. A route is one object, from which `HttpApi` both answers requests and
 // builds the OpenAPI document. The routes themselves are in the files named *-routes.ts.
 
 import type { z } from 'zod';
@@ -73,12 +73,13 @@ export function successStatusOf({ status, answer }: Route): number {
 
 /**
  * Returns the two routes that pause and resume a type, a schedule or a run. `target` turns the path's parameters into
- * the argument of `ClientService.setPaused`.
+ * the argument of `ClientService.setPaused`, to which the fields of `query` are added.
  */
 export function pauseRoutes(
   noun: string,
   path: string,
-  target: (params: RouteCall['params']) => unknown,
+  target: (params: RouteCall['params']) => object,
+  query?: Route<object>['query'],
 ): Route[] {
   return (['pause', 'resume'] as const).map((verb) =>
     route({
@@ -87,7 +88,8 @@ export function pauseRoutes(
       path: `${path}/${verb}`,
       summary:
         verb === 'pause' ? `Pause a ${noun}, so that it starts no more work` : `Resume a paused ${noun}`,
-      handle: ({ service, params }) => service.setPaused(target(params), verb === 'pause'),
+      query,
+      handle: (call) => call.service.setPaused({ ...target(call.params), ...call.query }, verb === 'pause'),
     }),
   );
 }

@@ -15,7 +15,7 @@ import { STEP_KINDS, STEP_STATES } from '../../../model/steps.js';
 /** The schemas that the OpenAPI document lists as components, each with its name there. */
 export const components = new Map<z.ZodType, string>();
 
-function named<Schema extends z.ZodType>(id: string, schema: Schema): Schema {
+export function named<Schema extends z.ZodType>(id: string, schema: Schema): Schema {
   components.set(schema, id);
   return schema;
 }
@@ -61,6 +61,7 @@ export const taskOptions = z
     expiresIn: duration,
     priority: z.number().describe('Tasks with a higher priority run first.'),
     key: text.describe('Tasks of one type that share a key run one at a time, in order.'),
+    group: text.describe("The task's group, such as a customer's id. The groups of a type take turns."),
     retry,
     timeout: duration,
     metadata: z.record(text, text),
@@ -86,6 +87,19 @@ export const Push = named(
       .optional()
       .describe('Epoch milliseconds, or an ISO time with its offset.'),
     ...taskOptions.shape,
+    unique: text
+      .optional()
+      .describe('While a task of this type and value is unfinished, the push is merged into it.'),
+    throttle: z
+      .strictObject({ key: text, per: duration })
+      .optional()
+      .describe(
+        'For the time per after a push has added a task, those of its type and key are merged into it.',
+      ),
+    debounce: z
+      .strictObject({ key: text, wait: duration, maxWait: duration.optional() })
+      .optional()
+      .describe('Runs one task with the last input, once the pushes have paused for wait, or after maxWait.'),
   }),
 );
 
@@ -207,6 +221,8 @@ export const Task = named(
     redeliveries: count,
     priority: count,
     key: text.optional(),
+    group: text.optional(),
+    unique: text.optional(),
     metadata: z.record(text, text).optional(),
     parent: text.optional(),
     children: z.array(text),

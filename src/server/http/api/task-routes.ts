@@ -2,7 +2,7 @@
 // are here as well.
 
 import { z } from 'zod';
-import type { TaskResult, PushSpec } from '../../../model/backend.js';
+import type { MergedPushes, TaskResult, PushSpec } from '../../../model/backend.js';
 import { optional } from '../../../model/checks.js';
 import { parseDuration } from '../../../model/duration.js';
 import { ignore, MillraceError, taskNotFoundError } from '../../../model/errors.js';
@@ -10,6 +10,7 @@ import { jsonFieldOf, splitJson, rawJson } from '../../../model/json-text.js';
 import type { JsonText } from '../../../model/json.js';
 import type { PushSettings } from '../../../model/push-options.js';
 import { TASK_STATES, type RawRecord } from '../../../model/record.js';
+import { deferred } from '../../../util/async.js';
 import { systemClock } from '../../../util/clock.js';
 import { MAX_BATCH_ITEMS } from '../../../wire/protocol.js';
 import { withTraceHeaders } from '../../service/trace-headers.js';
@@ -23,6 +24,14 @@ const retryOptions = z.strictObject({
     .optional()
     .describe('For a run: the node that runs again even if it succeeded, with those after it.'),
 });
+
+const duplicate = z
+  .boolean()
+  .describe(
+    'Whether unique, throttle or debounce has merged the push into an earlier task, whose id this is.',
+  );
+const Pushed = schemas.named('Pushed', schemas.Id.extend({ duplicate }));
+const PushedTask = schemas.named('PushedTask', schemas.Task.extend({ duplicate }));
 
 const waitQuery = z.strictObject({
   wait: z
@@ -67,22 +76,28 @@ function pushSpecOf(
   return withTraceHeaders(call.header, { type, id, inputJson, settings: settings as PushSettings });
 }
 
+/** Returns the id of a push's task. It is the push's own id, unless the push was merged into an earlier task. */
+function taskIdOf(pushId: string, merged: MergedPushes | undefined): string {
+  return merged?.get(pushId) ?? pushId;
+}
+
 function waitMsOf({ query }: RouteCall<z.infer<typeof waitQuery>>): number | undefined {
   return optional(query.wait, (wait) => Math.min(parseDuration(wait, 'query.wait'), MAX_WAIT_MS));
 }
 
 /**
  * Resolves with the result of `wait`, or with undefined if `ms` passes first. The signal that `wait` receives aborts
- * at that time, and also when the call's own signal does.
+ * at that time, and also when the call's own signal does. The time does not run out before `notBefore` has resolved.
  */
 async function waitAtMost(
   ms: number,
   { signal }: RouteCall,
   wait: (signal: AbortSignal) => Promise<TaskResult>,
+  notBefore: Promise<unknown> = Promise.resolve(),
 ): Promise<TaskResult | undefined> {
   const controller = new AbortController();
   const timeoutError = new MillraceError('TIMEOUT', 'The wait is over.');
-  const cancelTimer = systemClock.after(ms, () => controller.abort(timeoutError));
+  const cancelTimer = systemClock.after(ms, () => void notBefore.then(() => controller.abort(timeoutError)));
   const forwardAbort = (): void => controller.abort(signal.reason);
   if (signal.aborted) forwardAbort();
   signal.addEventListener('abort', forwardAbort);
@@ -108,20 +123,22 @@ export const TASK_ROUTES: readonly Route[] = [
     query: waitQuery,
     body: schemas.Push,
     status: 201,
-    answer: z.union([schemas.Task, schemas.Id]),
+    answer: z.union([PushedTask, Pushed]),
     async handle(call) {
       const waitMs = waitMsOf(call);
       const pushes = await call.service.checkPushes([pushSpecOf(call.body, call.bodyText, call)]);
-      const id = pushes.ids[0]!;
-      if (waitMs === undefined) return pushes.push().then(() => ({ id }));
-      let isStored = false;
-      const result = await waitAtMost(waitMs, call, (signal) =>
-        pushes.run({ signal, onStored: () => (isStored = true) }),
-      );
-      // A short wait can time out before the task is stored. Pushing the same id again adds no second task, and
-      // resolves once the task is stored.
-      if (!isStored) await pushes.push();
-      return taskBodyOf(call, id, result);
+      const pushId = pushes.ids[0]!;
+      if (waitMs === undefined) {
+        const id = taskIdOf(pushId, await pushes.push());
+        return { id, duplicate: id !== pushId };
+      }
+      // Even the shortest wait lasts until the task is stored, because only then is its id known.
+      const stored = deferred<string>();
+      const run = (signal: AbortSignal): Promise<TaskResult> =>
+        pushes.run({ signal, onStored: stored.resolve });
+      const result = await waitAtMost(waitMs, call, run, stored.promise);
+      const id = result?.id ?? (await stored.promise);
+      return { ...(await taskBodyOf(call, id, result)), duplicate: id !== pushId };
     },
   }),
   route({
@@ -131,15 +148,19 @@ export const TASK_ROUTES: readonly Route[] = [
     summary: 'Push many tasks, in order. All are checked before any is stored',
     body: z.strictObject({ tasks: z.array(schemas.Push).max(MAX_BATCH_ITEMS) }),
     status: 201,
-    answer: z.object({ ids: z.array(z.string()) }),
+    answer: z.object({
+      ids: z.array(z.string()),
+      duplicates: z.array(z.boolean()).describe('For each push, whether it was merged into an earlier task.'),
+    }),
     async handle(call) {
       const texts = splitJson(jsonFieldOf(call.bodyText, 'tasks')!);
       const pushes = await call.service.checkPushes(
         call.body.tasks.map((task, index) => pushSpecOf(task, texts[index]!, call)),
         0,
       );
-      await pushes.push();
-      return { ids: pushes.ids };
+      const merged = await pushes.push();
+      const ids = pushes.ids.map((pushId) => taskIdOf(pushId, merged));
+      return { ids, duplicates: ids.map((id, index) => id !== pushes.ids[index]) };
     },
   }),
   route({

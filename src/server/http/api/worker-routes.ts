@@ -6,7 +6,9 @@ import { optional } from '../../../model/checks.js';
 import { parseDuration } from '../../../model/duration.js';
 import { jsonFieldOf, splitJson, rawJson } from '../../../model/json-text.js';
 import type { JsonText } from '../../../model/json.js';
+import { HOLD_SCOPES } from '../../../model/retry.js';
 import type { RemoteTypeSpec, SettleSpec } from '../../service/remote-worker-service.js';
+import { groupLimits, limitFields } from './limit-schemas.js';
 import { route, type Route } from './route.js';
 import * as schemas from './schemas.js';
 
@@ -24,8 +26,13 @@ const typeDeclaration = z.strictObject({
   ...schemas.typeFields,
   retry: schemas.retry.optional(),
   timeout: schemas.duration.optional(),
-  rateLimit: z.strictObject({ max: number, per: schemas.duration }).optional(),
-  concurrency: number.optional(),
+  ...limitFields,
+  groups: groupLimits,
+  limits: z
+    .array(z.strictObject({ name: text, ...limitFields }))
+    .optional()
+    .describe('The named limits that the type shares with other types.'),
+  onFailure: text.optional().describe('The type or flow that is pushed when a task fails for good.'),
 });
 const failure = z.strictObject({
   error: schemas.Thrown,
@@ -36,6 +43,12 @@ const failure = z.strictObject({
     .optional()
     .describe(
       'How long to wait before the task runs again. Unlike retryAfter, it does not use up an attempt.',
+    ),
+  hold: z
+    .enum(HOLD_SCOPES)
+    .optional()
+    .describe(
+      "With retryAfter or postpone: no other task of the task's group, or type, starts during the wait.",
     ),
 });
 /** The outcome of one attempt. The API's public name for a list of these is `settlements`. */
@@ -53,6 +66,7 @@ const leasedTask = z.object({
   input: schemas.anyValue,
   attempt: z.int(),
   redeliveries: z.int(),
+  group: text.optional(),
   metadata: z.record(text, text).optional(),
   timeoutMs: z.int().optional(),
   scheduledAt: schemas.scheduledAt,
