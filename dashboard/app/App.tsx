@@ -5,6 +5,8 @@ import type { Stats } from '../api/types.js';
 import { Flow } from '../flows/Flow.js';
 import { Flows } from '../flows/Flows.js';
 import icon from '../icon.svg';
+import { Limits } from '../limits/Limits.js';
+import { Override } from '../limits/Override.js';
 import { Overview } from '../overview/Overview.js';
 import { Empty, Loaded, Spinner } from '../parts/states.js';
 import { Toasts } from '../parts/Toasts.js';
@@ -23,6 +25,7 @@ const SECTIONS = [
   { section: 'tasks', title: 'Tasks', also: 'push' },
   { section: 'flows', title: 'Flows', also: 'editor' },
   { section: 'schedules', title: 'Schedules' },
+  { section: 'limits', title: 'Limits', also: 'override' },
 ];
 
 export function App(): ReactNode {
@@ -100,8 +103,10 @@ function viewOf({ section, name, query }: Address, canWrite: boolean): ReactNode
   if (section === 'tasks') return name === undefined ? <Tasks /> : <Task id={name} />;
   if (section === 'flows') return name === undefined ? <Flows /> : <Flow name={name} />;
   if (section === 'schedules') return <Schedules />;
-  if (section !== 'push' && section !== 'editor') return <Empty title="There is no such page" />;
+  if (section === 'limits') return <Limits />;
+  if (!['push', 'override', 'editor'].includes(section)) return <Empty title="There is no such page" />;
   if (!canWrite) return <Empty title="This page changes things">Your token may only read.</Empty>;
+  if (section === 'override') return <Override />;
   return section === 'push' ? <Push /> : <Editor key={`${query.flow}/${query.version}`} />;
 }
 

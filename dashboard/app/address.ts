@@ -16,6 +16,8 @@ export const links = {
   task: (id: string, query: Query = {}): string => withQuery(path`#/tasks/${id}`, query),
   push: (type?: string): string => withQuery('#/push', { type }),
   flow: (name: string, query: Query = {}): string => withQuery(path`#/flows/${name}`, query),
+  limits: (): string => '#/limits',
+  override: (target: Query = {}): string => withQuery('#/override', target),
   editor: (query: Query = {}): string => withQuery('#/editor', query),
 };
 

@@ -8,6 +8,7 @@ import { count, counted } from '../parts/text.js';
 import { Time } from '../parts/values.js';
 import { PauseType, RetryFailed, TypeChoice } from '../tasks/type-controls.js';
 import { Charts, RANGES } from './Charts.js';
+import { LargestGroups } from './LargestGroups.js';
 
 const SHOWN_STATES: readonly TaskState[] = [
   'queued',
@@ -131,11 +132,12 @@ export function Overview(): ReactNode {
                 </Empty>
               )}
             </Card>
+            <LargestGroups type={type} />
             <Card title="Workers">
               <Loaded from={workers}>
                 {({ items }) =>
                   items.length > 0 ? (
-                    <Table rows={items} columns={WORKER_COLUMNS} keyOf={({ id }) => id} />
+                    <Table rows={items} columns={WORKER_COLUMNS} keyOf={({ id }) => id} tabIndex={0} />
                   ) : (
                     <Empty title="No worker is running">
                       Start one with <code>millrace worker tasks.ts</code>.

@@ -23,6 +23,12 @@ export function span(ms: number): string {
   return `${Number(amount.toFixed(amount < 10 ? 1 : 0))} ${name}`;
 }
 
+/** Not rounded, and in the form that the API reads, such as `90s`. */
+export function duration(ms: number): string {
+  const [name, size] = UNITS.findLast(([, each]) => ms % each === 0)!;
+  return `${ms / size}${name === 'min' ? 'm' : name}`;
+}
+
 export function clock(time: number): string {
   return new Date(time).toLocaleTimeString('en-GB');
 }

@@ -2,10 +2,13 @@ import { useState, type ReactNode, type SyntheticEvent } from 'react';
 import { call } from '../api/client.js';
 import { amend, go, links, useAddress } from '../app/address.js';
 import { Field } from '../parts/Field.js';
+import { valuesOf } from '../parts/form-values.js';
 import { Heading } from '../parts/layout.js';
 import { Spinner } from '../parts/states.js';
+import { toast } from '../parts/Toasts.js';
 import { useCatalog, type Pushable } from './catalog.js';
 import { InputForm } from './InputForm.js';
+import { MergingFields } from './MergingFields.js';
 import { sampleOf } from './schema.js';
 
 const OPTIONS = [
@@ -13,6 +16,7 @@ const OPTIONS = [
   ['delay', 'Delay', 'Such as 30s or 2h.'],
   ['priority', 'Priority', 'Higher goes first.'],
   ['key', 'Key', 'One at a time for each key.'],
+  ['group', 'Group', 'Groups, such as customers, take turns.'],
 ] as const;
 
 export function Push(): ReactNode {
@@ -52,13 +56,12 @@ function Form({ type, known }: { type: string; known: Pushable | undefined }): R
 
   async function submit(event: SyntheticEvent<HTMLFormElement>): Promise<void> {
     event.preventDefault();
-    const given = Array.from(new FormData(event.currentTarget)).filter(([, value]) => value !== '');
-    const options = Object.fromEntries(
-      given.map(([name, value]) => [name, name === 'priority' ? Number(value) : value]),
-    );
+    const push = { type, input, ...valuesOf(event.currentTarget) };
     setBusy(true);
     try {
-      go(links.task((await call<{ id: string }>('POST', '/tasks', { type, input, ...options })).id));
+      const { id, duplicate } = await call<{ id: string; duplicate: boolean }>('POST', '/tasks', push);
+      if (duplicate) toast('done', 'The push was merged into this earlier task.');
+      go(links.task(id));
     } catch (error) {
       setProblem((error as Error).message);
       setBusy(false);
@@ -76,6 +79,7 @@ function Form({ type, known }: { type: string; known: Pushable | undefined }): R
               <input name={name} type={name === 'priority' ? 'number' : 'text'} autoComplete="off" />
             </Field>
           ))}
+          <MergingFields />
         </div>
       </details>
       {problem && (

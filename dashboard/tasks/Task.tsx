@@ -112,6 +112,8 @@ function factsOf(task: TaskRecord): Record<string, ReactNode> {
     'Workers lost': task.redeliveries || undefined,
     Priority: task.priority || undefined,
     Key: task.key,
+    Group: task.group,
+    Unique: task.unique,
     Action: task.action,
     Flow:
       version === 0 ? 'a draft' : version && <a href={links.flow(type, { version })}>version {version}</a>,

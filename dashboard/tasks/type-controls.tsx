@@ -1,16 +1,28 @@
 import type { ReactNode } from 'react';
-import { call, path } from '../api/client.js';
+import { call, path, withQuery } from '../api/client.js';
 import { useApi } from '../api/hooks.js';
 import type { Stats, TypeStats } from '../api/types.js';
+import { links } from '../app/address.js';
+import { nameOf } from '../limits/target.js';
 import { Action } from '../parts/Action.js';
 import { counted } from '../parts/text.js';
 
-export function PauseType({ of: { type, paused } }: { of: TypeStats }): ReactNode {
+interface Pausable {
+  type: string;
+  group?: string;
+  paused?: boolean;
+}
+
+/** Pauses or resumes a whole type, or one group of it. */
+export function PauseType({ of: { type, group, paused } }: { of: Pausable }): ReactNode {
   const verb = paused ? 'Resume' : 'Pause';
+  const name = nameOf({ type, group });
   const perform = (): Promise<string> =>
-    call('POST', path`/types/${type}/${verb.toLowerCase()}`).then(() => `${verb}d ${type}.`);
+    call('POST', withQuery(path`/types/${type}/${verb.toLowerCase()}`, { group })).then(
+      () => `${verb}d ${name}.`,
+    );
   return (
-    <Action aria-label={`${verb} ${type}`} perform={perform}>
+    <Action aria-label={`${verb} ${name}`} perform={perform}>
       {verb}
     </Action>
   );
@@ -31,6 +43,14 @@ export function RetryFailed({ of: { type, failed } }: { of: TypeStats }): ReactN
         Retry all failed
       </Action>
     )
+  );
+}
+
+export function TypeLink({ type }: { type: string }): ReactNode {
+  return (
+    <a className="clipped" href={links.tasks({ type })} title={type}>
+      {type}
+    </a>
   );
 }
 
