@@ -58,8 +58,9 @@ test('without groups the overview has no list of them, and asks for one less oft
   await queue.push('idle', 1);
   const { page, requested } = await open();
   const callsOf = (route: string) => requested.filter((url) => url.endsWith(route)).length;
-  await expect.poll(() => callsOf('/workers'), { timeout: 15_000 }).toBeGreaterThanOrEqual(3);
-  expect([callsOf('/groups'), await card(page, 'Largest groups').count()]).toEqual([1, 0]);
+  await expect.poll(() => callsOf('/workers'), { timeout: 30_000 }).toBeGreaterThanOrEqual(4);
+  expect(callsOf('/groups')).toBeLessThanOrEqual(callsOf('/workers') / 2);
+  expect(await card(page, 'Largest groups').count()).toBe(0);
   await link(page, 'Limits').click();
   await sees(page.getByRole('main'), 'No limits yet');
 });

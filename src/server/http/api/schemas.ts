@@ -110,7 +110,10 @@ export const pageQuery = {
 export const pageOf = (item: z.ZodType): z.ZodType =>
   z.object({ items: z.array(item), cursor: text.optional() });
 export const listOf = (item: z.ZodType): z.ZodType => z.object({ items: z.array(item) });
-export const Id = named('Id', z.object({ id: text }));
+const duplicate = flag
+  .optional()
+  .describe('In the answer to POST /tasks: whether the push was merged into this earlier task.');
+export const Id = named('Id', z.object({ id: text, duplicate }));
 export const Count = z.object({ count });
 export const Deleted = z.object({ deleted: flag });
 
@@ -223,6 +226,7 @@ export const Task = named(
     key: text.optional(),
     group: text.optional(),
     unique: text.optional(),
+    duplicate,
     metadata: z.record(text, text).optional(),
     parent: text.optional(),
     children: z.array(text),

@@ -25,14 +25,6 @@ const retryOptions = z.strictObject({
     .describe('For a run: the node that runs again even if it succeeded, with those after it.'),
 });
 
-const duplicate = z
-  .boolean()
-  .describe(
-    'Whether unique, throttle or debounce has merged the push into an earlier task, whose id this is.',
-  );
-const Pushed = schemas.named('Pushed', schemas.Id.extend({ duplicate }));
-const PushedTask = schemas.named('PushedTask', schemas.Task.extend({ duplicate }));
-
 const waitQuery = z.strictObject({
   wait: z
     .string()
@@ -123,7 +115,7 @@ export const TASK_ROUTES: readonly Route[] = [
     query: waitQuery,
     body: schemas.Push,
     status: 201,
-    answer: z.union([PushedTask, Pushed]),
+    answer: z.union([schemas.Task, schemas.Id]),
     async handle(call) {
       const waitMs = waitMsOf(call);
       const pushes = await call.service.checkPushes([pushSpecOf(call.body, call.bodyText, call)]);
