@@ -5,6 +5,7 @@ import { check } from './checker.js';
 import type { AcknowledgedTask, Evidence, JournalLine, SentSignal } from './evidence.js';
 import { FLOW, FLOW_TYPE, flowSquare, SIGNAL } from './flow.js';
 import { CONCURRENCY, RATE } from './limits.js';
+import { brokenBy, emptyEvidence, LOST, several, type Run } from './made-up-evidence.js';
 import { SIGNAL_FLOW, SIGNAL_FLOW_TYPE, SIGNAL_NAME, signalValue } from './signal-flow.js';
 import { CHILD_TYPE, runStepped, STEPPED_TYPE } from './stepped.js';
 
@@ -14,15 +15,6 @@ let ofSignals: Evidence;
 let ofSteps: Evidence;
 
 const { pid } = process;
-const LOST = { code: 'UNAVAILABLE' as const, name: 'MillraceError', message: 'Its worker was lost.' };
-const emptyEvidence = (): Evidence => ({
-  acknowledged: [],
-  records: [],
-  journal: [],
-  readAt: Date.now() + 600_000,
-  interruptions: [],
-  unusedClaims: new Map(),
-});
 
 // Three tasks of one key, a run of each flow and a task with steps, from a real queue.
 beforeAll(async () => {
@@ -281,38 +273,6 @@ test.each<[string, received: string, fateOfB: SentSignal['fate'], rules: string[
 
 const OLD_PID = pid + 1;
 
-/** A handler's run. With `recoveredAt` its worker had lost the task then, and a second run follows much later. */
-interface Run {
-  at: number;
-  endsAt?: number;
-  claimedAt?: number;
-  recoveredAt?: number;
-  pid?: number;
-}
-
-/** The rules that are broken by tasks of a limited type that were pushed at time 0 and ran like this. */
-function brokenBy(type: string, runs: Run[], more: Partial<Evidence> = {}) {
-  const evidence = { ...emptyEvidence(), ...more };
-  runs.forEach((first, n) => {
-    const [id, input] = [`task-${n}`, { n, workMs: 0, failures: 0 }];
-    const own: Run[] = first.recoveredAt ? [first, { at: 10_000 * (n + 1) }] : [first];
-    const history = own.map(({ at, endsAt = at, claimedAt = at, recoveredAt, pid = process.pid }, index) => {
-      const line = { id, run: `run-${index}`, pid };
-      evidence.journal.push({ ...line, event: 'start', at }, { ...line, event: 'end', at: endsAt });
-      const entry = { attempt: 1, worker: `host:${pid}:name`, startedAt: claimedAt, finishedAt: endsAt };
-      return recoveredAt ? { ...entry, finishedAt: recoveredAt, error: LOST } : entry;
-    });
-    const output = { square: n * n, run: `run-${own.length - 1}` };
-    const expected = { state: 'succeeded' as const, attempts: 1, square: n * n };
-    evidence.acknowledged.push({ id, type, input, sentAt: 0, expected, answers: [{ output }, { output }] });
-    const record = { id, type, input, output, history, state: 'succeeded', attempts: 1, createdAt: 0 };
-    evidence.records.push(record as TaskRecord);
-  });
-  evidence.journal.sort((a, b) => a.at - b.at);
-  return check(evidence).violations.map(({ rule }) => rule);
-}
-
-const several = (count: number, run: Run) => range(count).map(() => run);
 const besideOld = (to: number) => ({ oldWorker: { pid: OLD_PID, from: 0, to } });
 const allButOne = several(CONCURRENCY.max - 1, { at: 10, endsAt: 100 });
 

@@ -4,13 +4,16 @@ import { MAX_HISTORY } from '#internal/model/limits.js';
 import { isFinal } from '#internal/model/record.js';
 import { groupBy } from '#internal/util/collections.js';
 import { checkLimits, isLimited, peaksOf } from './check-limits.js';
+import { checkMerging, withLastInputs } from './check-merging.js';
+import { checkOnFailure } from './check-on-failure.js';
 import { checkSignals } from './check-signals.js';
 import { checkSteps } from './check-steps.js';
-import { claimsOf, type PlacedLine } from './claims.js';
-import type { AcknowledgedTask, Answer, Evidence, Finding, Violation } from './evidence.js';
+import { claimsOf, recordedAnswer, recordedEnd, type PlacedLine } from './claims.js';
+import type { AcknowledgedTask, Evidence, Finding, Violation } from './evidence.js';
 import { FLOW_TYPE, STEPS } from './flow.js';
 import { receivedIn, SIGNAL_FLOW_TYPE } from './signal-flow.js';
 import { STEPPED_TYPE } from './stepped.js';
+import { ON_FAILURE } from './tenant-types.js';
 
 export interface Verdict {
   violations: Violation[];
@@ -30,7 +33,7 @@ interface Case {
 type NodeCase = Omit<Case, 'task'>;
 
 export function check(evidence: Evidence): Verdict {
-  const { records, journal, readAt } = evidence;
+  const { records, journal, readAt, leftovers } = evidence;
   const linesById = groupBy(
     journal.map((line, place) => ({ ...line, place })),
     (line) => line.id,
@@ -40,21 +43,31 @@ export function check(evidence: Evidence): Verdict {
     .flatMap((record) => claimsOf(record, linesById.get(record.id) ?? []));
   const unusedClaims = new Map(evidence.unusedClaims);
   const violations = [
-    ...checkTasks(evidence, linesById),
+    ...checkTasks(withLastInputs(evidence), records, linesById),
+    ...checkMerging(evidence, linesById),
+    ...checkOnFailure(records),
     ...records.flatMap((record) => checkTimes(record, readAt)),
     ...checkLimits(claims, evidence),
     ...checkLateRuns(evidence, linesById, unusedClaims),
+    ...leftovers.map((id): Violation => ({ rule: 'left behind', id, detail: 'Redis still has it' })),
   ];
   return { violations, peaks: peaksOf(claims, evidence), unusedClaims };
 }
 
-function checkTasks({ acknowledged, records }: Evidence, linesById: Map<string, PlacedLine[]>) {
-  const unclaimed = new Map(records.map((record) => [record.id, record]));
+function checkTasks(
+  acknowledged: AcknowledgedTask[],
+  records: TaskRecord[],
+  linesById: Map<string, PlacedLine[]>,
+) {
+  const unclaimed = new Map(
+    records.filter(({ type }) => type !== ON_FAILURE.type).map((record) => [record.id, record]),
+  );
   const nodesByRun = groupBy(records, (record) => record.parent);
   const lastOfKey = new Map<string, Case>();
   const violations: Violation[] = [];
   for (const task of acknowledged) {
-    const { id, key } = task;
+    // The tasks of a debounce key run one at a time and in order, like those of a key.
+    const { id, key = task.debounce } = task;
     const record = unclaimed.get(id);
     unclaimed.delete(id);
     if (!record) {
@@ -103,7 +116,7 @@ function* checkLateRuns(
     else unusedClaims.delete(id);
   }
   for (const { id, type, history } of records) {
-    const notesStarts = ![FLOW_TYPE, SIGNAL_FLOW_TYPE, STEPPED_TYPE].includes(type);
+    const notesStarts = ![FLOW_TYPE, SIGNAL_FLOW_TYPE, STEPPED_TYPE, ON_FAILURE.type].includes(type);
     if (notesStarts && history.length > startsOf(id)) unusedClaims.set(id, history.length - startsOf(id));
   }
 }
@@ -124,17 +137,22 @@ function* checkWork(current: Case, nodes: NodeCase[]): Generator<Finding> {
 }
 
 function* checkEnding({ task, record }: Case): Generator<Finding> {
-  const { state, attempts, input, output, error } = record;
+  const { state, attempts, input, output, error, group } = record;
   const square = (output as { square?: number } | undefined)?.square;
-  const actual = { state, attempts, square, input };
-  const { cause, ...expected } = { square: undefined, ...task.expected, input: task.input };
+  const actual = { state, attempts, square, input, group };
+  const { cause, ...expected } = {
+    square: undefined,
+    ...task.expected,
+    input: task.input,
+    group: task.group,
+  };
   if (!isDeepStrictEqual(actual, expected)) {
     yield ['wrong result', `${JSON.stringify({ ...actual, error })} in place of ${JSON.stringify(expected)}`];
   } else if (cause && error?.code !== cause) {
     yield ['wrong result', `it failed with ${JSON.stringify(error)} in place of ${cause}`];
   }
   // Every run has a name of its own, so a result that another run's has replaced shows here.
-  const recorded: Answer = error ? { code: error.code, message: error.message } : { output };
+  const recorded = recordedAnswer(record);
   for (const answer of task.answers) {
     if (isDeepStrictEqual(answer, recorded)) continue;
     yield [
@@ -193,9 +211,4 @@ function* checkOrder(ahead: Case, behind: Case): Generator<Finding> {
   if ((behind.lines[0]?.place ?? Infinity) < (recordedEnd(ahead)?.place ?? Infinity)) {
     yield ['out of order', `by the journal, it started before ${ahead.task.id} ended`];
   }
-}
-
-function recordedEnd({ record, lines }: NodeCase) {
-  const run = (record.output as { run?: string } | undefined)?.run ?? record.error?.message.split(' ').at(-1);
-  return lines.find((line) => line.event === 'end' && line.run === run);
 }

@@ -1,5 +1,5 @@
 import type { AttemptRecord, TaskRecord } from '#internal/model/record.js';
-import type { JournalLine } from './evidence.js';
+import type { Answer, JournalLine } from './evidence.js';
 
 /** `place` is a line's number in the journal. */
 export type PlacedLine = JournalLine & { place: number };
@@ -34,4 +34,15 @@ export function claimsOf(record: TaskRecord, lines: readonly PlacedLine[]): Clai
     const [start, end] = ['start', 'end'].map((event) => own.find((line) => line.event === event));
     return { record, entry, pid, isRecorded, start, end };
   });
+}
+
+/** The end of the run whose outcome the record holds. `lines` are those of this task. */
+export function recordedEnd({ record, lines }: { record: TaskRecord; lines: readonly PlacedLine[] }) {
+  const run = (record.output as { run?: string } | undefined)?.run ?? record.error?.message.split(' ').at(-1);
+  return lines.find((line) => line.event === 'end' && line.run === run);
+}
+
+/** What every waiter for an ended task must be told. */
+export function recordedAnswer({ output, error }: TaskRecord): Answer {
+  return error ? { code: error.code, message: error.message } : { output };
 }

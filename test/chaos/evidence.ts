@@ -35,6 +35,15 @@ export interface AcknowledgedTask extends PlannedTask {
   signals?: SentSignal[];
 }
 
+/** An acknowledged push with `unique` or `debounce`. If it added a task, it is also an `AcknowledgedTask`. */
+export interface MergeablePush extends PlannedTask {
+  /** The id in its handle, which is another push's if it was merged. */
+  taskId: string;
+  acknowledgedAt: number;
+  /** What its handle gave, if it was merged. */
+  answer?: Answer;
+}
+
 export interface Span {
   from: number;
   to: number;
@@ -43,7 +52,11 @@ export interface Span {
 /** Three accounts of one round, which are the clients', Redis's and the handlers', and what the faults did. */
 export interface Evidence {
   acknowledged: AcknowledgedTask[];
+  /** Those of one debounce key are in push order. */
+  mergeable: MergeablePush[];
   records: TaskRecord[];
+  /** The keys of groups and the values of `unique` that Redis still had when every task had ended. */
+  leftovers: string[];
   journal: JournalLine[];
   /** When the last of the records had been read. */
   readAt: number;
@@ -76,6 +89,10 @@ export const RULES = [
   'signal repeated',
   'signal not sent',
   'signal out of order',
+  'not unique',
+  'wrongly merged',
+  'not one onFailure',
+  'left behind',
 ] as const;
 
 export interface Violation {

@@ -1,7 +1,8 @@
 import { expect } from 'vitest';
-import { CONCURRENCY, RATE } from './limits.js';
+import { LIMITS } from './check-limits.js';
 import type { ChaosSettings } from './round.js';
 import { runChaos } from './run.js';
+import { DEBOUNCED_TYPE, UNIQUE_TYPE } from './tenant-types.js';
 
 /** With fewer tasks than this, the plan may hold no batch that is large enough to reach a limit. */
 const TASKS_TO_REACH_LIMITS = 3000;
@@ -16,6 +17,7 @@ export async function expectSoundRun(settings: ChaosSettings) {
   expect([summary.plannedAndAcknowledged, struck.length]).toEqual([settings.tasks, settings.faults]);
   expect(struck.filter(({ effect }) => effect === 0)).toEqual([]);
   if (settings.tasks < TASKS_TO_REACH_LIMITS) return;
-  expect(peaks.concurrency).toBe(CONCURRENCY.max);
-  expect(peaks.rate).toBeGreaterThanOrEqual(RATE.max);
+  expect(LIMITS.filter(({ name, max }) => peaks.get(name)! < max)).toEqual([]);
+  expect(new Set(summary.merged.keys())).toEqual(new Set([UNIQUE_TYPE, DEBOUNCED_TYPE]));
+  expect(summary.onFailureTasks).toBeGreaterThan(0);
 }

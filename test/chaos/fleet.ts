@@ -13,7 +13,7 @@ export const GATEWAYS = 2;
 export const LEASE_MS = 1000;
 
 const HERE = join(CURRENT, 'test/chaos');
-const MODULES = ['tasks.js', 'step-tasks.js'].map((name) => join(HERE, name));
+const MODULES = ['tasks.js', 'step-tasks.js', 'tenant-tasks.js'].map((name) => join(HERE, name));
 /** tasks.js and what it imports. */
 const TASK_FILES = ['tasks.js', 'journalled.js', 'flow.js', 'signal-flow.js', 'limits.js'];
 // No task here kills its worker, so none may be failed for that, however unlucky it is.

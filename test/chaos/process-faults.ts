@@ -116,7 +116,7 @@ export const PROCESS_FAULTS = {
     lastsMs: [4000, 8000],
     effect: 'tasks that it ran',
     async prepare({ fleet, workload, evidence }) {
-      workload.holdSteps();
+      workload.holdNewKinds();
       const oldWorker = fleet.oldWorker ?? (await fleet.prepareOldWorker());
       await oldWorker.start();
       // Processes that were there before it could take 30 s to notice it.
@@ -136,7 +136,7 @@ export const PROCESS_FAULTS = {
       });
       evidence.oldWorker!.to = Date.now();
       await fleet.oldWorker!.kill(index === 0 ? 'SIGTERM' : 'SIGKILL');
-      workload.releaseSteps();
+      workload.releaseNewKinds();
       return endedBy(target, pid).size;
     },
   },

@@ -3,6 +3,8 @@ import { join } from 'node:path';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { createQueue, type QueueApi, type TaskRecord } from 'millrace';
 import { createClient } from 'millrace/client';
+import { RedisKeys } from '#internal/redis/keys.js';
+import { TABLES } from '#internal/store/tables.js';
 import { chunks } from '#internal/util/collections.js';
 import { CURRENT } from '../support/releases.js';
 import { check } from './checker.js';
@@ -12,8 +14,10 @@ import { KINDS } from './faults.js';
 import { Fleet } from './fleet.js';
 import { RATE } from './limits.js';
 import { planRounds, playRound, type ChaosSettings } from './round.js';
-import { SingleServer } from './servers.js';
+import { SingleServer, type Servers } from './servers.js';
 import { Summary } from './summary.js';
+import { ON_FAILURE } from './tenant-types.js';
+import { until } from './until.js';
 
 const PAGE_SIZE = 1000;
 
@@ -43,13 +47,15 @@ export async function runChaos(settings: ChaosSettings, print: (text: string) =>
       const records = await readRecords(fleet.redis.url, earlier.ids).catch((cause: unknown) => {
         throw new Error(['The records cannot be read.', ...failures].join(' '), { cause });
       });
-      const { acknowledged, repeatedCalls } = workload;
+      const { acknowledged, mergeable, repeatedCalls } = workload;
       const { unusedClaims } = earlier;
       const evidence: Evidence = {
         ...ofFaults,
         acknowledged,
+        mergeable,
         journal,
         records,
+        leftovers: await readLeftovers(fleet.redis),
         unusedClaims,
         readAt: Date.now(),
       };
@@ -74,7 +80,7 @@ export async function runChaos(settings: ChaosSettings, print: (text: string) =>
       }
       print(summary.progress());
       earlier = { ids: records.map(({ id }) => id), unusedClaims: verdict.unusedClaims };
-      // The checker takes each round to begin with no window of the rate limit open.
+      // The checker takes each round to begin with no window of a rate limit open.
       await sleep(RATE.per);
     }
     print(summary.toString());
@@ -93,6 +99,12 @@ async function readRecords(url: string, earlierIds: readonly string[]) {
   const queue = await createQueue({ url });
   try {
     for (const ids of chunks(earlierIds, PAGE_SIZE)) await Promise.all(ids.map((id) => queue.delete(id)));
+    // No client waits for an `onFailure` task. If one never ends, the checker names it.
+    await until('the onFailure tasks have ended', async () => {
+      const { queued = 0, running = 0 } =
+        (await queue.stats()).types.find(({ type }) => type === ON_FAILURE.type) ?? {};
+      return queued + running === 0;
+    }).catch(() => {});
     const records: TaskRecord[] = [];
     let cursor: string | undefined;
     do {
@@ -104,6 +116,11 @@ async function readRecords(url: string, earlierIds: readonly string[]) {
   } finally {
     await queue.close();
   }
+}
+
+async function readLeftovers({ master }: Servers): Promise<string[]> {
+  const uniqueValues = new RedisKeys('default', 0).table(TABLES.unique);
+  return [...(await master.command('KEYS', '*:groups:*')), ...(await master.command('HKEYS', uniqueValues))];
 }
 
 function save(seed: number, evidence: object) {

@@ -1,8 +1,9 @@
+import { LIMITS } from './check-limits.js';
 import type { Verdict } from './checker.js';
 import { RULES, type Evidence, type Violation } from './evidence.js';
 import { FAULT_KINDS, KINDS, type StruckFault } from './faults.js';
-import { CONCURRENCY, RATE } from './limits.js';
 import type { RoundPlan } from './round.js';
+import { ON_FAILURE } from './tenant-types.js';
 
 export interface RoundResult {
   plan: RoundPlan;
@@ -33,7 +34,10 @@ export class Summary {
   readonly struck: StruckFault[] = [];
   readonly violations: Violation[] = [];
   readonly failures: string[] = [];
-  readonly peaks = { concurrency: 0, rate: 0 };
+  readonly peaks = new Map<string, number>();
+  /** The pushes that were merged into earlier tasks, by type. */
+  readonly merged = new Counts();
+  onFailureTasks = 0;
   /** Of the planned tasks, which are all but those that faults have added. */
   plannedAndAcknowledged = 0;
   readonly #acknowledged = new Counts();
@@ -55,8 +59,11 @@ export class Summary {
     this.struck.push(...struck);
     this.failures.push(...failures);
     for (const violation of verdict.violations) this.violations.push(violation);
-    for (const name of ['concurrency', 'rate'] as const)
-      this.peaks[name] = Math.max(this.peaks[name], verdict.peaks[name]);
+    for (const [name, peak] of verdict.peaks) this.peaks.set(name, Math.max(this.peaks.get(name) ?? 0, peak));
+    const merged = evidence.mergeable.filter(({ id, taskId }) => id !== taskId);
+    for (const { type } of merged) this.merged.add(type);
+    this.plannedAndAcknowledged += merged.filter(({ id }) => planned.has(id)).length;
+    this.onFailureTasks += evidence.records.filter(({ type }) => type === ON_FAILURE.type).length;
     for (const { id, type, signals = [] } of evidence.acknowledged) {
       this.#acknowledged.add(type);
       if (planned.has(id)) this.plannedAndAcknowledged++;
@@ -87,15 +94,19 @@ export class Summary {
     });
     const broken = new Counts(RULES.map((rule) => [rule, 0]));
     for (const { rule } of this.violations) broken.add(rule);
-    const added = this.#acknowledged.total - this.plannedAndAcknowledged;
+    const added = this.#acknowledged.total + this.merged.total - this.plannedAndAcknowledged;
     return [
       `Chaos run with seed ${this.seed}: rounds ${this.#rounds}, ${this.#seconds} s`,
       `  acknowledged ${this.#acknowledged.total}, ${added} of them added by faults: ${this.#acknowledged}`,
+      `  merged into those ${this.merged.total}: ${this.merged}`,
       `  recorded ${this.#recorded.total}: ${this.#recorded}`,
-      `  ${this.#work}`,
+      `  ${this.#work}, onFailure tasks ${this.onFailureTasks}`,
       `  signals ${this.#signals.total}: ${this.#signals}`,
-      `  most at once ${this.peaks.concurrency}, with a limit of ${CONCURRENCY.max}`,
-      `  most claimed in any ${RATE.per} ms ${this.peaks.rate}, which may span two windows of ${RATE.max} each`,
+      ...LIMITS.map(({ name, max, per }) =>
+        per
+          ? `  ${name}: most claimed in any ${per} ms ${this.peaks.get(name)}, which may span two windows of ${max} each`
+          : `  ${name}: most at once ${this.peaks.get(name)}, with a limit of ${max}`,
+      ),
       `  faults ${this.struck.length}`,
       ...faults,
       `  crashes and stalls ${this.failures.length}`,

@@ -1,17 +1,29 @@
 import type { ErrorCode } from 'millrace';
 import { FLOW_TYPE, flowSquare } from './flow.js';
-import { CONCURRENCY, RATE } from './limits.js';
+import { CONCURRENCY, GROUP_CONCURRENCY, GROUP_RATE, RATE, SHARED } from './limits.js';
 import type { Random } from './random.js';
 import { SIGNAL_FLOW_TYPE } from './signal-flow.js';
 import { STEPPED_TYPE } from './stepped.js';
+import { DEBOUNCED_TYPE, GROUPED_TYPES, TENANT_TYPES, UNIQUE_TYPE } from './tenant-types.js';
 
 /** As in journalled.js. */
 const MAX_ATTEMPTS = 3;
 export const PRODUCERS = 8;
 const KEYS_PER_PRODUCER = 6;
+/** The tasks without a group are one more group. */
+const GROUPS = ['group-1', 'group-2', 'group-3', undefined];
+const UNIQUE_VALUES = 6;
+const DEBOUNCE_KEYS = 3;
+/** On a busy machine, only slow handlers are sure to overlap up to a limit. A large batch begins with this many. */
+const SLOW_TASKS: Record<string, number> = {
+  [CONCURRENCY.type]: CONCURRENCY.max,
+  [GROUP_CONCURRENCY.type]: GROUP_CONCURRENCY.max * GROUPS.length,
+  [SHARED.types[0]!]: SHARED.concurrency,
+};
 const MIX = [
   ...['plain', 'plain', 'plain', 'plain', 'keyed', 'keyed', 'keyed', 'retried', 'delayed', 'failing'],
   ...[CONCURRENCY.type, RATE.type, FLOW_TYPE, SIGNAL_FLOW_TYPE, STEPPED_TYPE],
+  ...TENANT_TYPES,
 ];
 const FAILURES: Record<string, number[]> = {
   keyed: [0, 0, 0, 0, 0, 0, 0, 0, 1, MAX_ATTEMPTS],
@@ -20,10 +32,16 @@ const FAILURES: Record<string, number[]> = {
   [CONCURRENCY.type]: [0, 0, 0, 1],
   [RATE.type]: [0, 0, 0, 1],
   [STEPPED_TYPE]: [0, 0, 1],
+  [GROUP_CONCURRENCY.type]: [0, 0, 0, 0, 1, MAX_ATTEMPTS],
+  [GROUP_RATE.type]: [0, 0, 0, 1],
+  [SHARED.types[1]!]: [0, 0, 0, 1],
+  [UNIQUE_TYPE]: [0, 0, 1, MAX_ATTEMPTS],
+  [DEBOUNCED_TYPE]: [0, 0, 0, 1],
 };
 /** Some are slow, so that a worker is in mid-task whenever a fault strikes. Those that wait for each other are not. */
 const WORK_MS = [0, 0, 5, 20, 50, 300];
 const SHORT_WORK_MS = [0, 5, 20];
+const SHORT_TYPES = ['keyed', CONCURRENCY.type, GROUP_CONCURRENCY.type, ...SHARED.types];
 
 export interface PlannedTask {
   id: string;
@@ -31,6 +49,10 @@ export interface PlannedTask {
   /** `padding` is the length of a text that the handler adds to its output. */
   input: { n: number; workMs: number; failures: number; padding?: number };
   key?: string;
+  group?: string;
+  unique?: string;
+  /** The key of its `debounce`. */
+  debounce?: string;
   delayMs?: number;
   /** `cause` is the code of a failure that is not the handler's. */
   expected: { state: 'succeeded' | 'failed'; attempts: number; square?: number; cause?: ErrorCode };
@@ -51,12 +73,14 @@ export function planWorkload(random: Random, name: string, tasks: number): Batch
     const planOne = (): PlannedTask => ({
       ...planTask(random, type, name, n++),
       key: type === 'keyed' ? `key-${producer}-${random.between(1, KEYS_PER_PRODUCER)}` : undefined,
+      group: GROUPED_TYPES.includes(type) ? random.pick(GROUPS) : undefined,
+      unique: type === UNIQUE_TYPE ? `value-${random.between(1, UNIQUE_VALUES)}` : undefined,
+      debounce: type === DEBOUNCED_TYPE ? `debounce-${random.between(1, DEBOUNCE_KEYS)}` : undefined,
       delayMs,
     });
     const batch = Array.from({ length: size }, planOne);
-    // On a busy machine, only slow handlers are sure to overlap up to the limit.
-    if (type === CONCURRENCY.type && size >= 20)
-      for (const { input } of batch.slice(0, CONCURRENCY.max)) input.workMs = WORK_MS.at(-1)!;
+    if (size >= 20)
+      for (const { input } of batch.slice(0, SLOW_TASKS[type] ?? 0)) input.workMs = WORK_MS.at(-1)!;
     producers[producer]!.push(batch);
   }
   return producers;
@@ -64,7 +88,7 @@ export function planWorkload(random: Random, name: string, tasks: number): Batch
 
 export function planTask(random: Random, type: string, name: string, n: number): PlannedTask {
   const failures = random.pick(FAILURES[type] ?? [0]);
-  const workMs = random.pick(type === 'keyed' || type === CONCURRENCY.type ? SHORT_WORK_MS : WORK_MS);
+  const workMs = random.pick(SHORT_TYPES.includes(type) ? SHORT_WORK_MS : WORK_MS);
   const square = type === SIGNAL_FLOW_TYPE ? undefined : type === FLOW_TYPE ? flowSquare(n) : n * n;
   return {
     id: `${name}-${n}`,

@@ -1,13 +1,17 @@
 import { setTimeout as sleep } from 'node:timers/promises';
 import type { MillraceError, QueueApi } from 'millrace';
-import type { AcknowledgedTask, SentSignal } from './evidence.js';
+import type { AcknowledgedTask, Answer, MergeablePush, SentSignal } from './evidence.js';
 import { FLOW_TYPE, SIGNAL } from './flow.js';
 import type { Random } from './random.js';
 import { SIGNAL_FLOW_TYPE, SIGNAL_MARK, SIGNAL_NAME, signalValue } from './signal-flow.js';
 import { STEPPED_TYPE } from './stepped.js';
+import { DEBOUNCED_TYPE, TENANT_TYPES } from './tenant-types.js';
 import { planTask, PRODUCERS, type Batch, type PlannedTask } from './workload-plan.js';
 
 const SIGNALS_PER_RUN = 4;
+const DEBOUNCE = { wait: 100, maxWait: 400 };
+/** The types whose records have fields that release 0.1.0 does not know. */
+const NEW_KINDS = [STEPPED_TYPE, ...TENANT_TYPES];
 const RETRY_PAUSE_MS = 100;
 /** It is under an hour, so that a process that went by its fast clock would let tasks expire. */
 const DELAYED_EXPIRE_IN = '50m';
@@ -23,6 +27,7 @@ export interface ExtraOptions {
 export class Workload {
   /** Those of one key are in push order. */
   readonly acknowledged: AcknowledgedTask[] = [];
+  readonly mergeable: MergeablePush[] = [];
   answers = 0;
   repeatedCalls = 0;
   /** The pushes that were refused with `QUEUE_FULL`. */
@@ -33,8 +38,10 @@ export class Workload {
   readonly #pending: Promise<unknown>[] = [];
   #extras = 0;
   #stopped = false;
-  /** The pushes of tasks with steps that are being held back, if they are. */
+  /** The pushes of `NEW_KINDS` that are being held back, if they are. */
   #held: (() => Promise<unknown>)[] | undefined;
+  /** The last push of debounced tasks. */
+  #debouncing: Promise<unknown> = Promise.resolve();
 
   /** `name` begins the ids of the extra tasks. */
   constructor(clients: readonly [QueueApi, QueueApi], random: Random, name: string) {
@@ -64,12 +71,12 @@ export class Workload {
     return this.#track(this.#pushBatch(Array.from({ length: count }, plan), client ?? own, other));
   }
 
-  /** Holds back the tasks with steps. Release 0.1.0 drops a journal from any record that it changes. */
-  holdSteps() {
+  /** Holds back the tasks of `NEW_KINDS`. Release 0.1.0 drops the fields that it does not know from any record that it changes. */
+  holdNewKinds() {
     this.#held = [];
   }
 
-  releaseSteps() {
+  releaseNewKinds() {
     const held = this.#held ?? [];
     this.#held = undefined;
     for (const pushHeld of held) this.#track(pushHeld());
@@ -93,10 +100,19 @@ export class Workload {
   }
 
   async #pushBatch(batch: Batch, own: QueueApi, other: QueueApi): Promise<AcknowledgedTask[]> {
-    if (this.#held && batch[0]!.type === STEPPED_TYPE) {
+    if (this.#held && NEW_KINDS.includes(batch[0]!.type)) {
       this.#held.push(() => this.#pushBatch(batch, own, other));
       return [];
     }
+    if (batch[0]!.type !== DEBOUNCED_TYPE) return this.#send(batch, own, other);
+    // Debounced pushes go one after another, so that the last input of each key is known.
+    const sending = this.#debouncing.then(() => this.#send(batch, own, other));
+    this.#debouncing = sending;
+    return sending;
+  }
+
+  /** Resolves with the tasks that the batch has added. */
+  async #send(batch: Batch, own: QueueApi, other: QueueApi): Promise<AcknowledgedTask[]> {
     const sentAt = Date.now();
     const handles = await this.#insist(() =>
       push(own, batch).catch((error: MillraceError) => {
@@ -104,15 +120,26 @@ export class Workload {
         throw error;
       }),
     );
-    return batch.map((planned, place) => {
+    return batch.flatMap((planned, place) => {
+      const handle = handles[place]!;
+      if (planned.unique ?? planned.debounce) {
+        const pushed: MergeablePush = { ...planned, taskId: handle.id, acknowledgedAt: Date.now() };
+        this.mergeable.push(pushed);
+        if (handle.duplicate) {
+          this.#track(this.#hear(handle.result(), (answer) => (pushed.answer = answer)));
+          return [];
+        }
+      }
       const task: AcknowledgedTask = { ...planned, sentAt, answers: [undefined, undefined] };
       this.acknowledged.push(task);
       if (task.type === FLOW_TYPE) this.#track(this.#signal(other, task));
       if (task.type === SIGNAL_FLOW_TYPE || task.type === STEPPED_TYPE)
         this.#track(this.#signalEachOnce(other, task));
       // A handle's wait must outlast any outage by itself. A wait by id may be refused at its start.
-      const results = [handles[place]!.result(), this.#insist(() => other.result(task.id), ['UNAVAILABLE'])];
-      results.forEach((result, waiter) => this.#track(this.#hear(task, waiter, result)));
+      const results = [handle.result(), this.#insist(() => other.result(task.id), ['UNAVAILABLE'])];
+      results.forEach((result, waiter) =>
+        this.#track(this.#hear(result, (answer) => (task.answers[waiter] = answer))),
+      );
       return task;
     });
   }
@@ -154,13 +181,13 @@ export class Workload {
     }
   }
 
-  async #hear(task: AcknowledgedTask, waiter: number, result: Promise<unknown>) {
+  async #hear(result: Promise<unknown>, note: (answer: Answer) => void) {
     const answer = await result.then(
       (output) => ({ output }),
       ({ code, message, cause }: MillraceError) => ({ code, message: (cause as Error)?.message ?? message }),
     );
     if (this.#stopped) return;
-    task.answers[waiter] = answer;
+    note(answer);
     this.answers++;
   }
 
@@ -179,15 +206,22 @@ export class Workload {
 }
 
 async function push(client: QueueApi, batch: Batch) {
-  const { type, id, input, key, delayMs: delay } = batch[0]!;
+  const { type, id, input, key, group, unique, delayMs: delay } = batch[0]!;
+  const debounceOf = ({ debounce }: PlannedTask) => (debounce ? { ...DEBOUNCE, key: debounce } : undefined);
   const timing = { delay, expiresIn: delay === undefined ? undefined : DELAYED_EXPIRE_IN };
-  if (batch.length === 1) return [await client.push(type, input, { id, key, ...timing })];
+  if (batch.length === 1)
+    return [
+      await client.push(type, input, { id, key, group, unique, debounce: debounceOf(batch[0]!), ...timing }),
+    ];
   return client.pushMany(
     type,
     batch.map((task) => task.input),
     {
       id: (_, index) => batch[index]!.id,
       key: key && ((_, index) => batch[index]!.key!),
+      group: (_, index) => batch[index]!.group,
+      unique: (_, index) => batch[index]!.unique,
+      debounce: (_, index) => debounceOf(batch[index]!),
       ...timing,
     },
   );
