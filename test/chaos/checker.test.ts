@@ -1,4 +1,4 @@
-import { createQueue, task, type TaskRecord } from 'millrace';
+import { createQueue, task } from 'millrace';
 import { beforeAll, expect, test } from 'vitest';
 import { range } from '../support/tasks.js';
 import { check } from './checker.js';

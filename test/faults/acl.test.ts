@@ -6,33 +6,15 @@ import { BullBroker } from '#internal/broker/bullmq-broker.js';
 import { RedisStore } from '#internal/store/redis-store.js';
 import { ROOT } from '../cli/processes.js';
 import { idsOf, StoreDriver } from '../conformance/claim-support.js';
+import { denials, ON_CLUSTER, OPTIONAL, REQUIRED, setUser } from '../support/acl.js';
 import { redisAccess } from '../support/backends.js';
 import { nodeReaches } from '../support/flows.js';
 import { openQueue } from '../support/modes.js';
-import type { TestRedis } from '../support/redis.js';
 import { aborted, double, echo, fail, gated, range, reaches, refusal, results } from '../support/tasks.js';
 import { ownCluster } from '../support/topologies.js';
 import { ownRedis } from '../support/use-redis.js';
 
-/** The rules of each block under the page's heading "ACL". */
-const [REQUIRED, OPTIONAL, ON_CLUSTER] = Array.from(
-  readFileSync(join(ROOT, 'docs/redis.md'), 'utf8').matchAll(
-    /^ACL SETUSER app (?:on >password resetchannels )?(.*)$/gm,
-  ),
-  ([, rules]) => rules.split(' '),
-);
 const commandsIn = (rules: string[]) => rules.filter((rule) => rule[0] === '+').map((rule) => rule.slice(1));
-
-async function setUser(redis: TestRedis, rules: string[]) {
-  await redis.command('ACL', 'SETUSER', 'app', 'reset', 'resetchannels', 'on', '>secret', ...rules);
-  return `redis://app:secret@127.0.0.1:${redis.port}`;
-}
-
-/** The commands, keys and channels that Redis has denied. */
-async function denials(redis: TestRedis): Promise<string[]> {
-  const entries: string[][] = await redis.command('ACL', 'LOG', 128);
-  return entries.map((entry) => entry[entry.indexOf('object') + 1]);
-}
 
 /** ioredis warns on the console of a denied INFO. */
 function silenceConsole() {

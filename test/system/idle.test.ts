@@ -1,10 +1,9 @@
 import { setTimeout as sleep } from 'node:timers/promises';
-import { Redis } from 'ioredis';
 import { task } from 'millrace';
 import { expect, test } from 'vitest';
 import { chunks } from '#internal/util/collections.js';
 import { openQueue } from '../support/modes.js';
-import type { TestRedis } from '../support/redis.js';
+import { monitor } from '../support/monitor.js';
 import { range, reaches } from '../support/tasks.js';
 import { ownRedis } from '../support/use-redis.js';
 import { addUser, connectionsOf } from '../support/users.js';
@@ -21,22 +20,6 @@ const CASES = [
   { name: 'a producer and a worker of 100 types', types: 100, perSecond: 5 },
 ] as const;
 
-/** The commands that clients send within the window. Those that scripts call are only counted. */
-async function monitor(redis: TestRedis) {
-  const client = new Redis(redis.url, { lazyConnect: true, protocol: 2 });
-  const feed = await client.monitor();
-  const commands: { name: string; source: string }[] = [];
-  const start = performance.now();
-  let inScripts = 0;
-  feed.on('monitor', (_time, [name], source) =>
-    source === 'lua' ? inScripts++ : commands.push({ name, source }),
-  );
-  await sleep(WINDOW_MS);
-  feed.disconnect();
-  client.disconnect();
-  return { commands, inScripts, seconds: (performance.now() - start) / 1000 };
-}
-
 async function measure({ types, delay }: { types: number; delay?: '1d' }) {
   const redis = await ownRedis();
   const tasks = range(types).map((n) => task({ name: `type${n}`, run() {} }));
@@ -47,7 +30,7 @@ async function measure({ types, delay }: { types: number; delay?: '1d' }) {
   if (delay) await producer.push('type0', null, { delay });
   await sleep(WIND_DOWN_MS);
 
-  const { commands, seconds } = await monitor(redis);
+  const { commands, seconds } = await monitor(redis, WINDOW_MS);
   const workerAddresses = await connectionsOf(redis, 'worker');
   const others = commands.filter(({ source }) => !workerAddresses.includes(source));
   return {
@@ -82,7 +65,7 @@ test('100,000 sleeping tasks cost an idle worker no more commands than none', as
   }
   const servers = await Promise.all([0, 100_000].map(prepare));
   await sleep(WIND_DOWN_MS);
-  const [none, many] = await Promise.all(servers.map((redis) => monitor(redis)));
+  const [none, many] = await Promise.all(servers.map((redis) => monitor(redis, WINDOW_MS)));
   expect(none.commands.length).toBeGreaterThan(0);
   // The workers' periodic calls are not in step, so a window can hold one more round of them.
   expect(many.commands.length).toBeLessThanOrEqual(none.commands.length + 8);
