@@ -12,8 +12,8 @@ export const PRODUCERS = 8;
 const KEYS_PER_PRODUCER = 6;
 /** The tasks without a group are one more group. */
 const GROUPS = ['group-1', 'group-2', 'group-3', undefined];
-const UNIQUE_VALUES = 6;
-const DEBOUNCE_KEYS = 3;
+const UNIQUE_VALUES = 12;
+const DEBOUNCE_KEYS = 8;
 /** On a busy machine, only slow handlers are sure to overlap up to a limit. A large batch begins with this many. */
 const SLOW_TASKS: Record<string, number> = {
   [CONCURRENCY.type]: CONCURRENCY.max,
@@ -41,7 +41,15 @@ const FAILURES: Record<string, number[]> = {
 /** Some are slow, so that a worker is in mid-task whenever a fault strikes. Those that wait for each other are not. */
 const WORK_MS = [0, 0, 5, 20, 50, 300];
 const SHORT_WORK_MS = [0, 5, 20];
-const SHORT_TYPES = ['keyed', CONCURRENCY.type, GROUP_CONCURRENCY.type, ...SHARED.types];
+/** Some of these still run when the next push of their value or key comes. */
+const LONG_WORK_MS = [0, 50, 300, 1000];
+const WORK_MS_OF: Record<string, number[]> = {
+  ...Object.fromEntries(
+    ['keyed', CONCURRENCY.type, GROUP_CONCURRENCY.type, ...SHARED.types].map((type) => [type, SHORT_WORK_MS]),
+  ),
+  [UNIQUE_TYPE]: LONG_WORK_MS,
+  [DEBOUNCED_TYPE]: LONG_WORK_MS,
+};
 
 export interface PlannedTask {
   id: string;
@@ -88,7 +96,7 @@ export function planWorkload(random: Random, name: string, tasks: number): Batch
 
 export function planTask(random: Random, type: string, name: string, n: number): PlannedTask {
   const failures = random.pick(FAILURES[type] ?? [0]);
-  const workMs = random.pick(SHORT_TYPES.includes(type) ? SHORT_WORK_MS : WORK_MS);
+  const workMs = random.pick(WORK_MS_OF[type] ?? WORK_MS);
   const square = type === SIGNAL_FLOW_TYPE ? undefined : type === FLOW_TYPE ? flowSquare(n) : n * n;
   return {
     id: `${name}-${n}`,

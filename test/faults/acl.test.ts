@@ -144,7 +144,7 @@ test('a user who lacks optional commands is warned of each, once', async () => {
   await redis.command('CLIENT', 'KILL', 'USER', 'app');
   await queue.stats();
   const named = logger.warn.mock.calls.flatMap(([, text]) => /denies (\w+)/.exec(text)?.[1] ?? []);
-  expect(named).toEqual(['BZPOPMIN', 'HLEN', 'TIME']);
+  expect(named).toEqual(['BZPOPMIN', 'HLEN', 'TIME', 'ZLEXCOUNT']);
 });
 
 test('a rate limit holds without TIME', async () => {
@@ -184,7 +184,7 @@ test("the ACL has every command in the store's scripts, and in those of BullMQ b
       .map(([, command]) => command.toLowerCase());
   const beyond = (commands: string[]) =>
     [...new Set(commands)].filter((name) => !REQUIRED.includes(`+${name}`)).sort();
-  expect(beyond(commandsOf('src/store', /^redis-/))).toEqual(['hlen', 'info', 'time']);
+  expect(beyond(commandsOf('src/store', /^redis-/))).toEqual(['hlen', 'info', 'time', 'zlexcount']);
   const used =
     /^(addPrioritizedJob|moveToActive|moveToFinished|extendLock|moveStalledJobsToWait|pause)-\d+\.js$/;
   // These serve deduplication, kept jobs, metrics, and the paused lists of BullMQ 5.

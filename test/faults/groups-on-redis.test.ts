@@ -95,7 +95,7 @@ test('groups, named limits and merged pushes work on a Redis Cluster', async () 
 
 test('they need no more than the ACL of the docs allows', async () => {
   const redis = await ownRedis();
-  await useGroupsAndLimits(await setUser(redis, [...REQUIRED, ...OPTIONAL, '+zlexcount']));
+  await useGroupsAndLimits(await setUser(redis, [...REQUIRED, ...OPTIONAL]));
   expect(await denials(redis)).toEqual([]);
   await expectNothingLeft([redis]);
 });
