@@ -8,7 +8,7 @@ import {
   show,
   type Backend,
   type LimitRecord,
-  type Limits,
+  type TaskLimits,
   type LimitSettings,
   type LimitTarget,
 } from '../../src/for-cli/basics.js';
@@ -103,7 +103,7 @@ async function set(flags: ListFlags & SettingFlags<string>, command: Command): P
 async function clear(flags: ListFlags & SettingFlags<true>, command: Command): Promise<void> {
   const target = await targetOf(command, flags);
   const clearsAll = namedSettings(flags).length === 0;
-  const without = (old: Limits, concurrency?: true, rateLimit?: true): Limits => ({
+  const without = (old: TaskLimits, concurrency?: true, rateLimit?: true): TaskLimits => ({
     concurrency: concurrency ? undefined : old.concurrency,
     rateLimit: rateLimit ? undefined : old.rateLimit,
   });

@@ -21,7 +21,7 @@ export type {
 } from '../../src/model/record.js';
 export type { ScheduleRecord } from '../../src/model/schedule.js';
 export type { StepRecord, StepState } from '../../src/model/steps.js';
-export type { GroupStats, LimitRecord, Limits, LimitSettings } from '../../src/model/task-limits.js';
+export type { GroupStats, LimitRecord, TaskLimits, LimitSettings } from '../../src/model/task-limits.js';
 export type { ActivityReport as Activity, ActivityTally as Tally } from '../../src/queue/activity.js';
 
 export interface List<Item> {

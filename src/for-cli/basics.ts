@@ -57,7 +57,7 @@ export {
   type GroupStats,
   type LimitOptions,
   type LimitRecord,
-  type Limits,
+  type TaskLimits,
   type LimitSettings,
   type LimitTarget,
 } from '../model/task-limits.js';

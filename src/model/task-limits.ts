@@ -29,27 +29,27 @@ export interface RateLimit {
 }
 
 /** Limits that have been checked, with their durations in milliseconds. */
-export interface Limits {
+export interface TaskLimits {
   readonly concurrency?: number;
   readonly rateLimit?: RateLimit;
 }
 
 /** The limits of a type, a group or a named limit, as the code declares them or as `setLimits` has set them. */
-export interface LimitSettings extends Limits {
+export interface LimitSettings extends TaskLimits {
   /** For a group: how many of its tasks start in each of its turns. */
   readonly weight?: number;
   /** For a type: the limits of each of its groups. */
-  readonly groups?: Limits;
+  readonly groups?: TaskLimits;
 }
 
 /** A named limit, as `limit()` returns it. The task types that list it in their `limits` share it. */
-export interface Limit extends Limits {
+export interface Limit extends TaskLimits {
   readonly name: string;
 }
 
 /** What a task's definition declares for the whole fleet. The newest live worker of a type decides it. */
-export interface FleetRules extends Limits {
-  readonly groups?: Limits;
+export interface FleetRules extends TaskLimits {
+  readonly groups?: TaskLimits;
   readonly limits?: readonly Limit[];
   /** The name of the task type or flow that is pushed when a task of this type fails for good. */
   readonly onFailure?: string;
@@ -111,7 +111,7 @@ export function checkGroupName(value: unknown, path: string): string {
 }
 
 /** Checks the `concurrency` and `rateLimit` among some options. It leaves checking the other keys to the caller. */
-export function parseLimitFields({ concurrency, rateLimit }: LimitOptions, path: string): Limits {
+export function parseLimitFields({ concurrency, rateLimit }: LimitOptions, path: string): TaskLimits {
   return {
     concurrency: optional(concurrency, (cap) => checkInteger(cap, `${path}.concurrency`, 1)),
     rateLimit: optional(rateLimit, (limit) => {
@@ -125,7 +125,7 @@ export function parseLimitFields({ concurrency, rateLimit }: LimitOptions, path:
 }
 
 /** Checks the limits of each group of a type. Returns undefined if they limit nothing. */
-export function parseGroupLimits(options: LimitOptions, path: string): Limits | undefined {
+export function parseGroupLimits(options: LimitOptions, path: string): TaskLimits | undefined {
   checkKeys(options, LIMIT_NAMES, path);
   const limits = parseLimitFields(options, path);
   return isLimiting(limits) ? limits : undefined;
@@ -175,12 +175,12 @@ export function parseLimitSettings(
   return isLimiting(settings) || (settings.weight ?? settings.groups) !== undefined ? settings : undefined;
 }
 
-export function isLimiting({ concurrency, rateLimit }: Limits = {}): boolean {
+export function isLimiting({ concurrency, rateLimit }: TaskLimits = {}): boolean {
   return concurrency !== undefined || rateLimit !== undefined;
 }
 
 /** Returns the limits of `override`, with those that it leaves out taken from `declared`. */
-export function overridden(declared: Limits | undefined, override: Limits | undefined): Limits {
+export function overridden(declared: TaskLimits | undefined, override: TaskLimits | undefined): TaskLimits {
   return {
     concurrency: override?.concurrency ?? declared?.concurrency,
     rateLimit: override?.rateLimit ?? declared?.rateLimit,

@@ -7,7 +7,7 @@ import {
   type FleetRules,
   type Limit,
   type LimitRecord,
-  type Limits,
+  type TaskLimits,
   type LimitSettings,
 } from '../model/task-limits.js';
 import { fleetRulesOf } from '../model/task.js';
@@ -31,7 +31,7 @@ interface StoredSources {
   readonly declarations?: [type: string, Declaration][];
   readonly namedLimits?: [name: string, Limit][];
   readonly typeOverrides?: [type: string, LimitSettings][];
-  readonly namedOverrides?: [name: string, Limits][];
+  readonly namedOverrides?: [name: string, TaskLimits][];
 }
 
 export class LimitSources {
@@ -40,7 +40,7 @@ export class LimitSources {
   readonly #declarations: Map<string, Declaration>;
   readonly #namedLimits: Map<string, Limit>;
   readonly #typeOverrides: Map<string, LimitSettings>;
-  readonly #namedOverrides: Map<string, Limits>;
+  readonly #namedOverrides: Map<string, TaskLimits>;
 
   constructor(value: string | undefined) {
     const stored = JSON.parse(value || '{}') as StoredSources;

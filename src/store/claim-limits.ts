@@ -1,13 +1,15 @@
 // Applies the limits of a type to one claim (rules 3, 7 and 8 in `claims.ts`), for the stores that choose tasks in this
 // process. `redis-limits-script.ts` has the same rules in Lua, so a change here must be made there too.
 
-import { overridden, type Limits } from '../model/task-limits.js';
+import { overridden, type TaskLimits } from '../model/task-limits.js';
 import { getOrCreate } from '../util/collections.js';
 import type { EntryAddress, EntryWrite, StoredTask } from './store.js';
 import {
   groupAddress,
   limitAddress,
   parseEntry,
+  RESERVING_MS,
+  RESERVING_PERIOD_MS,
   sharedWindowAddress,
   UNGROUPED,
   WAITING_RENEWAL_MS,
@@ -137,7 +139,7 @@ export class ClaimLimits {
     const awaited = isUsedUp(this.#own) ? undefined : this.#shared.find(isUsedUp);
     const until = wasStopped ? liftedAt(awaited ?? this.#own, started.length) : undefined;
     const retryInMs = until === undefined ? awaited && WAITING_RENEWAL_MS : until - this.#now;
-    const awaiting = awaited && { limit: awaited.name, reserves: until === undefined, retryInMs: retryInMs! };
+    const awaiting = awaited && { limit: awaited.name, isTimed: until !== undefined, retryInMs: retryInMs! };
     const typesToWake = this.#updatePlace(writes, awaiting, tasks.length > 0);
     const dueTimes = writes.flatMap(({ dueAt }) => dueAt ?? []);
     const entriesDueAt = dueTimes.length > 0 ? Math.min(...dueTimes) : undefined;
@@ -147,15 +149,17 @@ export class ClaimLimits {
   /** Moves the type in the line for a named limit, and returns the types to wake. */
   #updatePlace(
     writes: EntryWrite[],
-    awaiting: { limit: string; reserves: boolean; retryInMs: number } | undefined,
+    awaiting: { limit: string; isTimed: boolean; retryInMs: number } | undefined,
     wasServed: boolean,
   ): string[] {
     const place = this.#place;
     const keepsPlace = !wasServed && this.#isLive(place);
     const last = Math.max(0, ...this.#shared.map(({ others }) => others.at(-1)?.position ?? 0));
+    const since = keepsPlace ? place!.since : this.#now;
     const value: WaitingPlace | undefined = awaiting && {
       limit: awaiting.limit,
-      reserves: awaiting.reserves,
+      since,
+      reserves: !awaiting.isTimed && (this.#now - since) % RESERVING_PERIOD_MS < RESERVING_MS,
       position: keepsPlace ? place!.position : last + 1,
       until: this.#now + awaiting.retryInMs + WAITING_RENEWAL_MS,
     };
@@ -176,7 +180,7 @@ export class ClaimLimits {
   }
 
   #allowance(
-    { concurrency, rateLimit }: Limits = {},
+    { concurrency, rateLimit }: TaskLimits = {},
     address: EntryAddress,
     heldUntil: number | undefined,
     running: () => number,

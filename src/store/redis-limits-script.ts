@@ -3,10 +3,10 @@
 //
 // An *allowance* is a table with `room` and `starts`: how many more tasks one limit lets run, and lets start.
 
-import { TURN_FUNCTIONS } from './redis-turns-script.js';
 import { dueMemberOfEntry } from './redis-format.js';
+import { TURN_FUNCTIONS } from './redis-turns-script.js';
 import { TABLES } from './tables.js';
-import { WAITING_RENEWAL_MS, WINDOW_KEPT_MS } from './type-limits.js';
+import { RESERVING_MS, RESERVING_PERIOD_MS, WAITING_RENEWAL_MS, WINDOW_KEPT_MS } from './type-limits.js';
 
 const ALLOWANCE_FUNCTIONS = String.raw`
 local huge, time = math.huge, serverTime()
@@ -74,10 +74,12 @@ local function sharedAllowanceOf(limit, peers, place)
 end
 
 -- Moves the type in the line for a named limit, and wakes the types whose turn may have come.
-local function updatePlace(shared, place, awaited, reserves, retryAt)
+local function updatePlace(shared, place, awaited, isTimed, retryAt)
   local keepsPlace = #claim.ids == 0 and isLive(place)
+  local since = keepsPlace and place.since or time
+  local reserves = not isTimed and (time - since) % ${RESERVING_PERIOD_MS} < ${RESERVING_MS}
   if awaited then
-    local value = { limit = awaited.name, reserves = reserves, ['until'] = retryAt + ${WAITING_RENEWAL_MS} }
+    local value = { limit = awaited.name, since = since, reserves = reserves, ['until'] = retryAt + ${WAITING_RENEWAL_MS} }
     value.position = keepsPlace and place.position or lastPosition + 1
     call('HSET', limitsTable, 'waiting:' .. claim.type, claimRevision .. ':' .. cjson.encode(value))
   elseif place then
@@ -151,7 +153,7 @@ if retryAt then claim.detail = { math.max(1, retryAt - time) } end
 function claim.finish()
   countStarts(own, started, limitsTable, 'window:' .. claim.type)
   for _, each in ipairs(shared) do countStarts(each, started, windowsTable, each.name) end
-  if limits.shared then updatePlace(shared, place, awaited, awaited and not liftedAt(awaited, started), retryAt) end
+  if limits.shared then updatePlace(shared, place, awaited, awaited and liftedAt(awaited, started), retryAt) end
   if finishTurns then finishTurns() end
 end
 `;

@@ -2,7 +2,7 @@
 // under the key `<kind>:<type>`. Those of one group are in tables of their own, under the group's name, a zero byte and
 // the type. A store wakes a type's workers whenever a commit writes one of the type's entries in `limits` or `groups`.
 
-import type { Limit, Limits } from '../model/task-limits.js';
+import type { Limit, TaskLimits } from '../model/task-limits.js';
 import type { EntryAddress } from './store.js';
 import { TABLES } from './tables.js';
 
@@ -15,9 +15,9 @@ export interface SharedLimit extends Limit {
 }
 
 /** The limits of a type for the whole fleet, with their overrides applied. A type without limits has no such entry. */
-export interface FleetLimits extends Limits {
+export interface FleetLimits extends TaskLimits {
   /** The limits of each group that has no settings of its own. */
-  readonly groups?: Limits;
+  readonly groups?: TaskLimits;
   readonly shared?: readonly SharedLimit[];
   /**
    * True while the type is left to workers of release 0.1.0, so that claims take none of its tasks. Those workers
@@ -48,6 +48,8 @@ export interface WaitingPlace {
   readonly limit: string;
   /** The type with the lowest position is served first. The position holds for all its named limits. */
   readonly position: number;
+  /** When the type took this place. */
+  readonly since: number;
   /** Whether its other limits keep room for it. They do not while it waits for a window to end, which can take long. */
   readonly reserves: boolean;
   /** The place is given up at this time unless a claim renews it, because the type's workers may be gone or full. */
@@ -55,7 +57,7 @@ export interface WaitingPlace {
 }
 
 /** What `setLimits` and `pause` have set for one group. */
-export interface GroupSettings extends Limits {
+export interface GroupSettings extends TaskLimits {
   readonly weight?: number;
   readonly paused?: true;
 }
@@ -73,6 +75,13 @@ export const WINDOW_KEPT_MS = 1000;
  * lasts this much longer than the wait.
  */
 export const WAITING_RENEWAL_MS = 1000;
+
+/**
+ * A waiting type keeps room in its other limits for the first `RESERVING_MS` of every `RESERVING_PERIOD_MS`. It must let
+ * go now and then, because the tasks that it waits for may themselves be waiting for a child that needs that room.
+ */
+export const RESERVING_MS = 8000;
+export const RESERVING_PERIOD_MS = 10_000;
 
 export function limitAddress(kind: LimitKind, type: string): EntryAddress {
   return { table: TABLES.limits, key: `${kind}:${type}` };

@@ -3,7 +3,7 @@
 import { setTimeout as sleep } from 'node:timers/promises';
 import { describe, expect, test } from 'vitest';
 import { TURNS_PER_LEVEL } from '#internal/store/redis-groups-script.js';
-import { groupAddress } from '#internal/store/type-limits.js';
+import { groupAddress, limitAddress, RESERVING_MS } from '#internal/store/type-limits.js';
 import { range } from '../support/tasks.js';
 import { useRedis } from '../support/use-redis.js';
 import {
@@ -252,6 +252,28 @@ describe.each(STORE_KINDS)('%s store', (kind) => {
       }
       expect(started.filter((each) => each !== '(limited)')).toEqual(['x1 (limited)', 'y1 (limited)']);
       expect(await take('both')).toBe('both0 (limited)');
+    });
+
+    test('a waiting type lets go of its other limit after a while, since what it waits for may need that', async () => {
+      const driver = await open();
+      const [x, y] = ['x', 'y'].map((name) => ({ name, concurrency: 1, types: ['both', name] }));
+      for (const [type, shared] of Object.entries({ both: [x, y], x: [x], y: [y] })) {
+        await driver.set('limits', { shared }, type);
+        await driver.add({ id: type, type });
+      }
+      const take = (type: string) => driver.take({ type }, { now: Date.now() });
+      expect([await take('y'), await take('both'), await take('x')]).toEqual([
+        'y (empty)',
+        '(limited)',
+        '(limited)',
+      ]);
+      const [place] = await driver.store.readEntries([limitAddress('waiting', 'both')]);
+      await driver.set(
+        'waiting',
+        { ...JSON.parse(place!.value), since: Date.now() - RESERVING_MS - 10 },
+        'both',
+      );
+      expect([await take('both'), await take('x')]).toEqual(['(limited)', 'x (empty)']);
     });
 
     test('the types share the starts of a window', async () => {
