@@ -2,7 +2,7 @@
 import { useState, type ReactNode, type SyntheticEvent } from 'react';
 import { call } from '../api/client.js';
 import { refreshAll, useApi } from '../api/hooks.js';
-import type { LimitRecord, Limits, List } from '../api/types.js';
+import type { LimitRecord, TaskLimits, List } from '../api/types.js';
 import { amend, go, links, useAddress } from '../app/address.js';
 import { Field } from '../parts/Field.js';
 import { valuesOf } from '../parts/form-values.js';
@@ -86,11 +86,11 @@ interface FormProps {
   target: Target;
   record: LimitRecord | undefined;
   /** The limits that hold where the override sets none. */
-  inherited: Limits | undefined;
+  inherited: TaskLimits | undefined;
 }
 
 /** The API takes a rate limit only as a whole, so a half that was left empty is sent as the form shows it. */
-function completeRateLimit(values: { rateLimit?: object }, { rateLimit }: Limits = {}): void {
+function completeRateLimit(values: { rateLimit?: object }, { rateLimit }: TaskLimits = {}): void {
   if (values.rateLimit && rateLimit)
     values.rateLimit = { max: rateLimit.max, per: rateLimit.perMs, ...values.rateLimit };
 }
@@ -157,8 +157,8 @@ function Form({ target, record, inherited }: FormProps): ReactNode {
 interface LimitFieldsProps {
   legend: string;
   prefix?: string;
-  given: Limits | undefined;
-  inherited: Limits | undefined;
+  given: TaskLimits | undefined;
+  inherited: TaskLimits | undefined;
 }
 
 function LimitFields({ legend, prefix = '', given = {}, inherited = {} }: LimitFieldsProps): ReactNode {

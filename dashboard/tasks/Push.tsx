@@ -59,7 +59,7 @@ function Form({ type, known }: { type: string; known: Pushable | undefined }): R
     const push = { type, input, ...valuesOf(event.currentTarget) };
     setBusy(true);
     try {
-      const { id, duplicate } = await call<{ id: string; duplicate: boolean }>('POST', '/tasks', push);
+      const { id, duplicate } = await call<{ id: string; duplicate?: boolean }>('POST', '/tasks', push);
       if (duplicate) toast('done', 'The push was merged into this earlier task.');
       go(links.task(id));
     } catch (error) {

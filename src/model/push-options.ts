@@ -137,7 +137,9 @@ export function parsePushSettings(options: PushOptions, path = 'options'): PushS
 }
 
 /** Whether a push with these options can be merged into an earlier task. */
-export function isMergeable(options: PushOptions | undefined): boolean {
+export function isMergeable(
+  options: Partial<Record<(typeof MERGING_OPTIONS)[number], unknown>> | undefined,
+): boolean {
   return (options?.unique ?? options?.throttle ?? options?.debounce) !== undefined;
 }
 

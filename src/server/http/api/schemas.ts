@@ -112,7 +112,9 @@ export const pageOf = (item: z.ZodType): z.ZodType =>
 export const listOf = (item: z.ZodType): z.ZodType => z.object({ items: z.array(item) });
 const duplicate = flag
   .optional()
-  .describe('In the answer to POST /tasks: whether the push was merged into this earlier task.');
+  .describe(
+    'In the answer to a push with unique, throttle or debounce: whether it was merged into this earlier task.',
+  );
 export const Id = named('Id', z.object({ id: text, duplicate }));
 export const Count = z.object({ count });
 export const Deleted = z.object({ deleted: flag });

@@ -8,6 +8,7 @@ import { parseDuration } from '../../../model/duration.js';
 import { ignore, MillraceError, taskNotFoundError } from '../../../model/errors.js';
 import { jsonFieldOf, splitJson, rawJson } from '../../../model/json-text.js';
 import type { JsonText } from '../../../model/json.js';
+import { isMergeable } from '../../../model/push-options.js';
 import type { PushSettings } from '../../../model/push-options.js';
 import { TASK_STATES, type RawRecord } from '../../../model/record.js';
 import { deferred } from '../../../util/async.js';
@@ -120,9 +121,11 @@ export const TASK_ROUTES: readonly Route[] = [
       const waitMs = waitMsOf(call);
       const pushes = await call.service.checkPushes([pushSpecOf(call.body, call.bodyText, call)]);
       const pushId = pushes.ids[0]!;
+      const duplicateOf = (id: string): boolean | undefined =>
+        isMergeable(call.body) ? id !== pushId : undefined;
       if (waitMs === undefined) {
         const id = taskIdOf(pushId, await pushes.push());
-        return { id, duplicate: id !== pushId };
+        return { id, duplicate: duplicateOf(id) };
       }
       // Even the shortest wait lasts until the task is stored, because only then is its id known.
       const stored = deferred<string>();
@@ -130,7 +133,7 @@ export const TASK_ROUTES: readonly Route[] = [
         pushes.run({ signal, onStored: stored.resolve });
       const result = await waitAtMost(waitMs, call, run, stored.promise);
       const id = result?.id ?? (await stored.promise);
-      return { ...(await taskBodyOf(call, id, result)), duplicate: id !== pushId };
+      return { ...(await taskBodyOf(call, id, result)), duplicate: duplicateOf(id) };
     },
   }),
   route({
@@ -142,7 +145,12 @@ export const TASK_ROUTES: readonly Route[] = [
     status: 201,
     answer: z.object({
       ids: z.array(z.string()),
-      duplicates: z.array(z.boolean()).describe('For each push, whether it was merged into an earlier task.'),
+      duplicates: z
+        .array(z.boolean())
+        .optional()
+        .describe(
+          'For each push, whether it was merged into an earlier task. It is given if any push could be.',
+        ),
     }),
     async handle(call) {
       const texts = splitJson(jsonFieldOf(call.bodyText, 'tasks')!);
@@ -152,6 +160,7 @@ export const TASK_ROUTES: readonly Route[] = [
       );
       const merged = await pushes.push();
       const ids = pushes.ids.map((pushId) => taskIdOf(pushId, merged));
+      if (!call.body.tasks.some(isMergeable)) return { ids };
       return { ids, duplicates: ids.map((id, index) => id !== pushes.ids[index]) };
     },
   }),
