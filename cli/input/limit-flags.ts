@@ -63,13 +63,13 @@ export function addTargetFlags(command: Command): Command {
 }
 
 export function addSetFlags(command: Command): Command {
-  command.optionsGroup('TaskLimits:');
+  command.optionsGroup('Limits:');
   for (const { flag, value, help } of Object.values(SETTING_FLAGS)) command.option(`${flag} ${value}`, help);
   return command;
 }
 
 export function addClearFlags(command: Command): Command {
-  command.optionsGroup("TaskLimits (default: all of the target's):");
+  command.optionsGroup("Limits (default: all of the target's):");
   for (const { flag } of Object.values(SETTING_FLAGS)) command.option(flag, `clear what set ${flag} has set`);
   return command;
 }
