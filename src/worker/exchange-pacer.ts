@@ -1,8 +1,8 @@
 /**
- * A pause lasts this share of the mean time for which a task holds its slot. Slots then stand empty for about 3% of
+ * A pause lasts at most this share of the mean time for which a task holds its slot. Slots then stand empty for about 5% of
  * the time.
  */
-const PAUSE_SHARE = 0.05;
+const PAUSE_SHARE = 0.1;
 const MAX_PAUSE_MS = 5;
 /** Roughly the number of recent tasks that the moving average reflects. */
 const AVERAGED_TASKS = 32;
@@ -25,7 +25,7 @@ export class ExchangePacer {
 
   /** Returns how long to pause. That is 0 unless another of the `running` tasks is likely to end during the pause. */
   pauseMs(running: number): number {
-    const ms = Math.min(Math.round(this.#meanMs * PAUSE_SHARE), MAX_PAUSE_MS);
+    const ms = Math.min(Math.floor(this.#meanMs * PAUSE_SHARE), MAX_PAUSE_MS);
     return running * ms >= this.#meanMs ? ms : 0;
   }
 }

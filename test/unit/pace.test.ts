@@ -6,7 +6,8 @@ import { ExchangePacer } from '#internal/worker/exchange-pacer.js';
 const repeat = (count: number, ms: number) => Array<number>(count).fill(ms);
 
 test.each([
-  ['handlers of 60 ms in 50 slots', repeat(500, 60), 50, 3],
+  ['handlers of 35 ms in 50 slots', repeat(500, 35), 50, 3],
+  ['handlers of 9 ms in 50 slots', repeat(500, 9), 50, 0],
   ['handlers of a minute in 50 slots', repeat(500, 60_000), 50, 5],
   ['handlers of 60 ms in too few slots for two to end together', repeat(500, 60), 4, 0],
   ['quick handlers', repeat(500, 1), 50, 0],
