@@ -162,7 +162,9 @@ export class WorkloadRunner {
     await closed;
   }
 
-  /** Starts the worker on the tasks among `definitions`, and publishes the flows among them and in their `onFailure`. */
+  /**
+   * Starts the worker on the tasks among `definitions`, and publishes the flows among them and in their `onFailure`.
+   */
   async #serve(definitions: readonly TaskDefinition[]): Promise<void> {
     const { engine, ownBackend } = this.#parts.opened;
     const handlers = definitions.filter((definition) => !isFlow(definition));

@@ -143,7 +143,9 @@ function withoutEmptyParts(settings: LimitSettings): LimitSettings | undefined {
   return Object.values(rest).some((value) => value !== undefined) ? rest : undefined;
 }
 
-/** Returns the target's record. The queue lists no group without an override, which has its type's limits for groups. */
+/**
+ * Returns the target's record. The queue lists no group without an override, which has its type's limits for groups.
+ */
 function recordOf(target: LimitTarget, all: readonly LimitRecord[]): LimitRecord {
   const { type, group, limit }: Partial<LimitRecord> = target;
   const listed = all.find((each) => each.type === type && each.group === group && each.limit === limit);
@@ -160,7 +162,9 @@ function recordOf(target: LimitTarget, all: readonly LimitRecord[]): LimitRecord
   };
 }
 
-/** Returns the records that bear on a target. Those of a type include its groups and the named limits that it shares. */
+/**
+ * Returns the records that bear on a target. Those of a type include its groups and the named limits that it shares.
+ */
 function recordsAbout(target: LimitTarget, all: readonly LimitRecord[]): LimitRecord[] {
   if ('limit' in target) return all.filter(({ limit }) => limit === target.limit);
   const ofType = all.filter(({ type, types }) => type === target.type || types?.includes(target.type));

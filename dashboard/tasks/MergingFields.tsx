@@ -1,4 +1,5 @@
-// The push form's fields for `unique`, `throttle` and `debounce`. A push may have only one of them, so they are a choice.
+// The push form's fields for `unique`, `throttle` and `debounce`. A push may have only one of them, so they are a
+// choice.
 import { useState, type ReactNode } from 'react';
 import { Field } from '../parts/Field.js';
 

@@ -110,7 +110,10 @@ export interface QueueApi<Source extends TaskSource = AnySource> extends AsyncDi
    * already ended, or if the run is already being cancelled.
    */
   cancel(id: string): Promise<boolean>;
-  /** Retries a failed or cancelled run. With `from`, that node runs again even if it succeeded, and so do those after it. */
+  /**
+   * Retries a failed or cancelled run. With `from`, that node runs again even if it succeeded, and so do those after
+   * it.
+   */
   retry(id: string, options: { from?: string } | undefined): Promise<number>;
   /**
    * Queues again, with fresh attempts, the failed or cancelled task with this id, or all failed tasks of a type. A run
@@ -162,8 +165,8 @@ export interface QueueApi<Source extends TaskSource = AnySource> extends AsyncDi
    */
   runSchedule<Output = unknown>(name: string): Promise<TaskHandle<Output>>;
   /**
-   * Pushes the tasks of a schedule's past ticks, at most 10,000 of them, and resolves with a handle for each tick, oldest
-   * first. A tick whose task is still kept is not pushed again, so the call is safe to repeat.
+   * Pushes the tasks of a schedule's past ticks, at most 10,000 of them, and resolves with a handle for each tick,
+   * oldest first. A tick whose task is still kept is not pushed again, so the call is safe to repeat.
    */
   backfill<Output = unknown>(name: string, range: BackfillRange): Promise<TaskHandle<Output>[]>;
   /** Lists all schedules. */

@@ -62,8 +62,8 @@ export async function setSchedule(call: Call, spec: ScheduleSpec): Promise<RawSc
 }
 
 /**
- * Sends a signal under an id, which makes it safe to send again when a gateway goes away. If the caller has given no id,
- * an older gateway is sent the plain signal, and only once.
+ * Sends a signal under an id, which makes it safe to send again when a gateway goes away. If the caller has given no
+ * id, an older gateway is sent the plain signal, and only once.
  */
 export async function sendSignal(
   call: Call,

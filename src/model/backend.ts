@@ -133,8 +133,8 @@ export interface Backend extends KeyValueBackend {
   push(specs: readonly PushSpec[]): Promise<MergedPushes | undefined>;
   /**
    * Pushes a task and waits for its result. Unlike `push` followed by `wait`, it leaves no gap in which the task could
-   * end and its record expire. `onStored` is called once the task is stored, with its id. That is not the id of `spec` if
-   * the push was merged into an earlier task.
+   * end and its record expire. `onStored` is called once the task is stored, with its id. That is not the id of `spec`
+   * if the push was merged into an earlier task.
    */
   run(
     spec: PushSpec,

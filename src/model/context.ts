@@ -132,7 +132,9 @@ export interface RunAccess {
   readonly maxValueBytes: number;
   /** Reads the shared state of the run that the task belongs to. Outside a flow, the state is an empty object. */
   readState(): Promise<JsonText>;
-  /** The changes to the state (see `flow-state.ts`). The step sets them, and they are stored with the task's success. */
+  /**
+   * The changes to the state (see `flow-state.ts`). The step sets them, and they are stored with the task's success.
+   */
   stateJson?: JsonText;
   /** What the step's `prep` returned. It is kept for the task's next attempt, so that `prep` is not repeated. */
   checkpointJson?: JsonText;

@@ -30,13 +30,17 @@ export interface PushOptions {
   /** Tasks of one type that share a key run one at a time, in the order in which they were pushed. */
   key?: string;
   /**
-   * The group that the task belongs to, such as a customer's id. Within a priority, the groups of a type take turns, and
-   * each can have limits of its own. A child, or the task of a flow's node, inherits the group.
+   * The group that the task belongs to, such as a customer's id. Within a priority, the groups of a type take turns,
+   * and each can have limits of its own. A child, or the task of a flow's node, inherits the group.
    */
   group?: string;
-  /** While a task of this type and with this value is unfinished, the push gives that task's handle and adds nothing. */
+  /**
+   * While a task of this type and with this value is unfinished, the push gives that task's handle and adds nothing.
+   */
   unique?: string;
-  /** After a push of this type and `key` has added a task, the pushes that follow within `per` get that task's handle. */
+  /**
+   * After a push of this type and `key` has added a task, the pushes that follow within `per` get that task's handle.
+   */
   throttle?: { key: string; per: Duration };
   /**
    * Merges the pushes of this type and `key` into one task with the last input. The task starts once the pushes have

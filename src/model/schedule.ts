@@ -25,8 +25,8 @@ export interface ScheduleTiming {
   missed?: (typeof MISSED_RULES)[number];
   /**
    * What to do about a tick while the task of the last one is unfinished. `allow`, the default, pushes its task all the
-   * same. `skip` drops the tick, and counts it in `skippedTicks`. The schedule's tasks then run one at a time, including
-   * those of `runSchedule` and `backfill`.
+   * same. `skip` drops the tick, and counts it in `skippedTicks`. The schedule's tasks then run one at a time,
+   * including those of `runSchedule` and `backfill`.
    */
   overlap?: (typeof OVERLAP_RULES)[number];
 }

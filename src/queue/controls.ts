@@ -44,7 +44,9 @@ export class TaskControls {
     this.#store = store;
   }
 
-  /** Cancels a task. For a run with more work than one commit may stop, it also makes the commits that stop the rest. */
+  /**
+   * Cancels a task. For a run with more work than one commit may stop, it also makes the commits that stop the rest.
+   */
   async cancel(id: string): Promise<boolean> {
     const first = await this.changeOne(id, (tx, task) => ({ tx, isCancelled: cancel(tx, task) }));
     for (let committed = first.tx; hasWorkToStop(committed.get(id));) {

@@ -79,7 +79,9 @@ export class LimitSources {
     this.changedTypes.add(target.type);
   }
 
-  /** Takes each named limit's values from the newest declaration that has it, and from a live worker's if there is one. */
+  /**
+   * Takes each named limit's values from the newest declaration that has it, and from a live worker's if there is one.
+   */
   chooseNamedLimits(liveTypes: ReadonlySet<string>): void {
     const oldestFirst = Array.from(this.#declarations).sort(
       ([typeA, a], [typeB, b]) =>

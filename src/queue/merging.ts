@@ -83,7 +83,10 @@ export class PushMerger {
     });
   }
 
-  /** Merges a push, and returns the id of its task. If it returns undefined, the caller adds a task and calls `noteAdded`. */
+  /**
+   * Merges a push, and returns the id of its task. If it returns undefined, the caller adds a task and calls
+   * `noteAdded`.
+   */
   merge(spec: PushSpec): string | undefined {
     if (!isMergeable(spec.settings)) return undefined;
     const tx = this.#tx;
@@ -110,7 +113,9 @@ export class PushMerger {
     else this.#values.take(asUniqueTask(spec));
   }
 
-  /** Takes the value of `unique` for a failed task that `spec` has pushed again. Returns false if another task has it. */
+  /**
+   * Takes the value of `unique` for a failed task that `spec` has pushed again. Returns false if another task has it.
+   */
   mayRestart(task: StoredTask, spec: PushSpec): boolean {
     return task.unique === undefined || (task.unique === spec.settings?.unique && this.#values.take(task));
   }

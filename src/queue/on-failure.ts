@@ -1,8 +1,8 @@
-// Pushes a type's `onFailure` in the commit that fails one of its tasks. Any process can make that commit, also one that
-// has never seen the type's definition, so the name is read from the store (see `fleet-limits.ts`).
+// Pushes a type's `onFailure` in the commit that fails one of its tasks. Any process can make that commit, also one
+// that has never seen the type's definition, so the name is read from the store (see `fleet-limits.ts`).
 //
-// A task that is pushed in this way has a `failureChain`, which its children and nodes inherit. No failure pushes a type
-// that is already in the chain, so `onFailure` cannot trigger itself, neither directly nor through other tasks.
+// A task that is pushed in this way has a `failureChain`, which its children and nodes inherit. No failure pushes a
+// type that is already in the chain, so `onFailure` cannot trigger itself, neither directly nor through other tasks.
 import type { PushSpec } from '../model/backend.js';
 import { MillraceError } from '../model/errors.js';
 import { rawJson, stringifyWithRawJson } from '../model/json-text.js';
@@ -15,7 +15,9 @@ import { toRawRecord } from './raw-record.js';
 import type { Transaction } from './transaction.js';
 
 const newId = createIdGenerator();
-/** The tasks that each transaction has failed and not yet looked at. They are handled together, to share their reads. */
+/**
+ * The tasks that each transaction has failed and not yet looked at. They are handled together, to share their reads.
+ */
 const failedIds = new WeakMap<Transaction, string[]>();
 
 /** `createTask` is passed in because `lifecycle.ts` imports this file. */

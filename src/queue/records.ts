@@ -70,8 +70,8 @@ export class RecordReader {
 
   /**
    * Adds the parts of a record that are stored apart from it: an output in the user's `results` store, the notes of a
-   * running attempt and, if `withParts` is set, the nodes of a run or the steps of a task. An output that the `results` store has dropped, or
-   * that this process has no such store for, is left out, so that the rest can still be seen.
+   * running attempt and, if `withParts` is set, the nodes of a run or the steps of a task. An output that the `results`
+   * store has dropped, or that this process has no such store for, is left out, so that the rest can still be seen.
    */
   async toFullRecord(found: TaskValues, withParts = false): Promise<RawRecord> {
     const outputJson = await this.#outputs.resolve(found).catch((error: unknown) => {

@@ -61,7 +61,9 @@ export interface LimitEffects {
   readonly entriesDueAt?: number;
 }
 
-/** Returns the time at which a limit that has stopped a claim after `starts` starts is lifted, if time alone lifts it. */
+/**
+ * Returns the time at which a limit that has stopped a claim after `starts` starts is lifted, if time alone lifts it.
+ */
 export function liftedAt(
   { heldUntil, window, starts: allowed }: Allowance,
   starts: number,

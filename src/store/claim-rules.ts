@@ -33,7 +33,10 @@ export class ClaimRules {
     this.#inputLengthLeft = request.maxInputLength;
   }
 
-  /** Returns how many ready tasks without a group `select` must see. That is one more than it can take, to tell if any is left. */
+  /**
+   * Returns how many ready tasks without a group `select` must see. That is one more than it can take, to tell if any
+   * is left.
+   */
   candidatesFor({ max }: TypeRequest): number {
     return Math.min(max, this.#tasksLeft) + 1;
   }

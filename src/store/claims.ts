@@ -5,8 +5,8 @@
 // 1. A task is ready if it is `queued`, is first in its key's line, is not a run of a flow and has not expired.
 // 2. Ready tasks are taken by priority, the highest first, and then by `order`. A store may ignore the priority of a
 //    task that is still in a pack, which is the broker job in which release 0.1.0 sends tasks to its workers.
-// 3. Nothing is claimed from a paused or held type, or beyond the type's limits (see `type-limits.ts`). The concurrency limit
-//    counts the type's `running` records, and the rate limit counts the tasks that claims have started.
+// 3. Nothing is claimed from a paused or held type, or beyond the type's limits (see `type-limits.ts`). The
+//    concurrency limit counts the type's `running` records, and the rate limit counts the tasks that claims started.
 // 4. A claimed task is `running`, has one more attempt and one more item in its history, and names the claim's token.
 //    The attempt starts at the request's `now`, or at the task's `readyAt` if that is later. The store reports this
 //    change to its listeners like any other.
@@ -141,8 +141,8 @@ export interface ClaimingStore extends TaskStore {
    */
   onceDueSoon(listener: () => void): () => void;
   /**
-   * Returns up to `count` of the type's groups that have the most ready tasks. Among more than 1,000 groups, a store may
-   * miss one that has less than a thousandth of the tasks.
+   * Returns up to `count` of the type's groups that have the most ready tasks. Among more than 1,000 groups, a store
+   * may miss one that has less than a thousandth of the tasks.
    */
   largestGroups(type: string, count: number): Promise<GroupBacklog[]>;
   /**

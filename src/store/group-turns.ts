@@ -1,8 +1,8 @@
 // Makes the groups of one type take turns (rules 6 and 7 in `claims.ts`), for the stores that choose tasks in this
 // process. `redis-groups-script.ts` has the same rules in Lua, so a change here must be made there too.
 //
-// A *lane* holds the ready tasks of one group that have one priority. The lanes stand in a line, by priority and then by
-// when they were last served. A group that a claim finds at its limit is *parked*: its lanes leave the line until
+// A *lane* holds the ready tasks of one group that have one priority. The lanes stand in a line, by priority and then
+// by when they were last served. A group that a claim finds at its limit is *parked*: its lanes leave the line until
 // something happens that may lift the limit. So a claim's work does not grow with the number of such groups.
 
 import { getOrCreate } from '../util/collections.js';

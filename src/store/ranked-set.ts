@@ -61,7 +61,10 @@ export class RankedSet<T> {
     return listed && heaped && lowestFirst(heaped, listed) < 0 ? heaped : (listed ?? heaped);
   }
 
-  /** Yields the items in order, and does only the work that those which are read need. The set must not change meanwhile. */
+  /**
+   * Yields the items in order, and does only the work that those which are read need. The set must not change
+   * meanwhile.
+   */
   *ascending(): Generator<T, undefined> {
     const { data } = this.#heap;
     // In a heap, the items at 2n + 1 and 2n + 2 come after the item at n.

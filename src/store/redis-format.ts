@@ -74,8 +74,8 @@ export class BodyEncoder {
   }
 
   /**
-   * Returns the body of a success with an empty name in the place of its group (see `RecordGroup`). It returns undefined
-   * unless the group is the only one of the record's `others`, and its name needs no escapes.
+   * Returns the body of a success with an empty name in the place of its group (see `RecordGroup`). It returns
+   * undefined unless the group is the only one of the record's `others`, and its name needs no escapes.
    */
   encodeWithoutGroupName(task: StoredTask): string | undefined {
     if (task.group === undefined || !NEEDS_NO_ESCAPES.test(task.group)) return undefined;

@@ -2,8 +2,8 @@
 // `redis-turns-script.ts` chooses tasks from them.
 //
 // The line always holds the first lane of each group that has ready tasks and is not parked. It may lack a group's
-// further lanes, which are added when the lane before them runs out. A lane's score is its level, which follows from its
-// priority, plus the number of the turn at which it went to the back.
+// further lanes, which are added when the lane before them runs out. A lane's score is its level, which follows from
+// its priority, plus the number of the turn at which it went to the back.
 
 import { MAX_PRIORITY } from '../model/limits.js';
 import { ORDER_DIGITS } from './redis-format.js';

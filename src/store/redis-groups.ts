@@ -18,7 +18,10 @@ import type { StoredTask } from './store.js';
 
 export const RANK_DIGITS = 6;
 
-/** What one commit changes among the groups of one type, apart from the members of `ready` and the new ones of `running`. */
+/**
+ * What one commit changes among the groups of one type, apart from the members of `ready` and the new ones of
+ * `running`.
+ */
 interface GroupChanges {
   /** The lanes that get a task, and so need a place in the line. */
   readonly joined: Set<string>;

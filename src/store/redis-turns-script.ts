@@ -84,7 +84,7 @@ end
 
 /** The functions that list the candidates. A lane is a table here, with its `name` and the `members` read so far. */
 const CANDIDATE_FUNCTIONS = String.raw`
-local find = string.find
+local find, RESUMED = string.find, string.byte('r')
 -- For each candidate: its member, its lane, and how much of its turn the lane has used with it. That is 0 at the end of
 -- the turn, and -1 if the lane has no further task.
 local wanted = math.max(0, math.min(max, room, math.max(starts, ${MIN_CANDIDATES}))) + 1
@@ -113,7 +113,9 @@ local function peek(lane, size)
   lane.members, lane.at, lane.isComplete = page, 1, #page <= size
   -- The page may run on into other lanes. The group's next lane must be in the line before this lane leaves it.
   local nextMember
-  while #page > 0 and find(page[#page], name, 1, true) ~= 1 do nextMember, lane.isComplete = table.remove(page), true end
+  while #page > 0 and find(page[#page], name, 1, true) ~= 1 do
+    nextMember, lane.isComplete = table.remove(page), true
+  end
   if nextMember and groupOf(nextMember) == lane.group then sendToBack(groups, { laneOf(nextMember) }, 'NX') end
   return page[1]
 end
@@ -124,7 +126,7 @@ local function takeTurn(lane, share)
   local size = allowance.weight > share and math.min(allowance.weight, wanted - count) or share
   repeat
     local member = peek(lane, size)
-    local isResumed = member and allowance.window and string.byte(member, #lane.name + ${ORDER_DIGITS + 1}) == 114
+    local isResumed = member and allowance.window and string.byte(member, #lane.name + ${ORDER_DIGITS + 1}) == RESUMED
     if not member or allowance.taken >= allowance.room or (allowance.started >= allowance.starts and not isResumed) then
       local retryAt = member and (liftedAt(allowance, allowance.started) or huge)
       if member then groupsRetryAt = math.min(groupsRetryAt or huge, retryAt) end

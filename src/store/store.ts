@@ -23,7 +23,9 @@ export interface RunHead {
   readonly depth?: number;
   readonly startedAt?: number;
   readonly paused?: boolean;
-  /** Set from a cancel until the run has ended, which it does once its work is stopped and its `always` nodes have run. */
+  /**
+   * Set from a cancel until the run has ended, which it does once its work is stopped and its `always` nodes have run.
+   */
   readonly cancelling?: true;
   /** Set while a cancel or a timeout has more work to stop than has fitted into the commits so far. */
   readonly stopping?: true;

@@ -77,8 +77,8 @@ export const WINDOW_KEPT_MS = 1000;
 export const WAITING_RENEWAL_MS = 1000;
 
 /**
- * A waiting type keeps room in its other limits for the first `RESERVING_MS` of every `RESERVING_PERIOD_MS`. It must let
- * go now and then, because the tasks that it waits for may themselves be waiting for a child that needs that room.
+ * A waiting type keeps room in its other limits for the first `RESERVING_MS` of every `RESERVING_PERIOD_MS`. It must
+ * let go now and then, because the tasks that it waits for may themselves be waiting for a child that needs that room.
  */
 export const RESERVING_MS = 8000;
 export const RESERVING_PERIOD_MS = 10_000;
@@ -87,7 +87,9 @@ export function limitAddress(kind: LimitKind, type: string): EntryAddress {
   return { table: TABLES.limits, key: `${kind}:${type}` };
 }
 
-/** A group's entry in `groups` holds `GroupSettings`, in `holds` the end of its hold, and in `windows` a `RateWindow`. */
+/**
+ * A group's entry in `groups` holds `GroupSettings`, in `holds` the end of its hold, and in `windows` a `RateWindow`.
+ */
 export function groupAddress(
   table: 'groups' | 'holds' | 'windows',
   type: string,

@@ -39,7 +39,9 @@ export interface ContextHost {
   child(id: string): void;
   /** Sets the action by which a flow chooses its next nodes. The empty string clears the action. */
   route(action: string): void;
-  /** Lends the task's slot while its handler waits for a task of `awaitedType`, until the returned function is called. */
+  /**
+   * Lends the task's slot while its handler waits for a task of `awaitedType`, until the returned function is called.
+   */
   lendSlot(awaitedType: string): () => void;
   readonly runAccess?: RunAccess;
   readonly clock: Clock;

@@ -1,6 +1,6 @@
 /**
- * A pause lasts at most this share of the mean time for which a task holds its slot. Slots then stand empty for about 5% of
- * the time.
+ * A pause lasts at most this share of the mean time for which a task holds its slot. Slots then stand empty for about
+ * 5% of the time.
  */
 const PAUSE_SHARE = 0.1;
 const MAX_PAUSE_MS = 5;

@@ -56,7 +56,8 @@ const EVENT_OF = { succeeded: 'success', failed: 'failure', retry: 'retry' } as 
 
 /**
  * Runs a claimed task's attempt, and writes the handler's notes and steps while it runs. When the attempt ends or is
- * suspended, the execution submits itself to the dispatcher as the change that records the outcome, which saves an object for each task.
+ * suspended, the execution submits itself to the dispatcher as the change that records the outcome, which saves an
+ * object for each task.
  */
 export class Execution
   implements AttemptHost, NotesHost, JournalHost, WorkerChange, LinkedListItem<Execution>
@@ -170,7 +171,9 @@ export class Execution
     else this.#runAttempt();
   }
 
-  /** Takes note of a record that has been read. It may show that the task has been sent a signal or a child's result. */
+  /**
+   * Takes note of a record that has been read. It may show that the task has been sent a signal or a child's result.
+   */
   refresh(task: StoredTask): void {
     if ((task.journal?.received ?? 0) <= (this.known.journal?.received ?? 0)) return;
     this.known = task;

@@ -34,7 +34,8 @@ export interface ClaimContext {
 /**
  * Starts and tracks a worker's executions, one for each claimed task. It also audits them: it reads their records,
  * and stops the handler of any task that was cancelled or that no longer names its claim. An audit follows the
- * store's notice of a cancellation or of a new item in a task's inbox, and runs periodically for handlers that take long.
+ * store's notice of a cancellation or of a new item in a task's inbox, and runs periodically for handlers that take
+ * long.
  */
 export class Executions {
   /**

@@ -71,7 +71,10 @@ export class Workload {
     return this.#track(this.#pushBatch(Array.from({ length: count }, plan), client ?? own, other));
   }
 
-  /** Holds back the tasks of `NEW_KINDS`. Release 0.1.0 drops the fields that it does not know from any record that it changes. */
+  /**
+   * Holds back the tasks of `NEW_KINDS`. Release 0.1.0 drops the fields that it does not know from any record that it
+   * changes.
+   */
   holdNewKinds() {
     this.#held = [];
   }

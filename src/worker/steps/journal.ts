@@ -110,8 +110,8 @@ export class Journal implements JournalPort {
   }
 
   /**
-   * Reads what the task's earlier executions have stored, and calls `loaded` unless that fails or the journal is closed.
-   * `catchUp` ends the waits that are over by now, and must be called before the handler starts.
+   * Reads what the task's earlier executions have stored, and calls `loaded` unless that fails or the journal is
+   * closed. `catchUp` ends the waits that are over by now, and must be called before the handler starts.
    */
   load(loaded: (catchUp: () => void) => void): void {
     const task = this.#host.known;
@@ -121,7 +121,8 @@ export class Journal implements JournalPort {
       ({ steps, inbox }) => {
         this.#states.load(steps, signalsTaken);
         this.#storedOrder = this.#states.lastOrder;
-        // A handler that works outside its steps may have been suspended at any point, so none of it counts as replayed.
+        // A handler that works outside its steps may have been suspended at any point, so none of it counts as
+        // replayed.
         if (task.suspension && stayMs === undefined)
           this.replay = { lastOrder: this.#storedOrder, children: task.children ?? [] };
         // The table may be newer than the record.

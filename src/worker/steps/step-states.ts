@@ -113,7 +113,9 @@ export class StepStates {
       this.#write({ ...step, state: 'cancelled', finishedAt, isDiscarded: true });
   }
 
-  /** Returns the steps whose functions are running and which have not been stored as running. The caller stores them. */
+  /**
+   * Returns the steps whose functions are running and which have not been stored as running. The caller stores them.
+   */
   takeUnshown(): StoredStep[] {
     const steps = Array.from(this.#unshown, (key) => this.#steps.get(key)!);
     this.#unshown.clear();

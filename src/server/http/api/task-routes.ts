@@ -231,7 +231,8 @@ export const TASK_ROUTES: readonly Route[] = [
     method: 'POST',
     path: '/tasks/{id}/retry',
     summary: 'Retry a task that failed or was cancelled',
-    // A server of release 0.1.0 refuses the query, but ignores the body. The body is read too, since callers may guess it.
+    // A server of release 0.1.0 refuses the query, but ignores the body. The body is read too, since callers may guess
+    // it.
     query: retryOptions,
     body: z.strictObject(retryOptions.shape).nullish(),
     answer: schemas.Count,
