@@ -1,9 +1,7 @@
 import { ignore } from '../model/errors.js';
 import { countsOf, TASK_STATES, type StateCounts, type TaskState } from '../model/record.js';
 import type { RedisAccess } from '../redis/open.js';
-import { endsWithin } from '../util/async.js';
 import { chunks, groupBy } from '../util/collections.js';
-import { randomText } from '../util/ids.js';
 import { silentLogger, type Logger } from '../util/logger.js';
 import type {
   ClaimingStore,
@@ -36,6 +34,7 @@ import {
   type ReadHashFields,
 } from './redis-overflow.js';
 import { planPush } from './redis-push.js';
+import { RedisReceipts } from './redis-receipts.js';
 import { RedisReserve } from './redis-reserve.js';
 import { MAX_ARGUMENTS } from './redis-script-call.js';
 import { RedisScriptRunner, type ScriptArgument, type ScriptName } from './redis-script-runner.js';
@@ -57,7 +56,6 @@ import { TABLES } from './tables.js';
 type HashValues = (string | null)[];
 type CommitReply = number | [nextDueAt: string, ...types: TypeClaimReply[]];
 
-const CLOSE_WAIT_MS = 250;
 /** The most types in one call of a script. A type needs up to one key for each state, and an argument for its name. */
 const TYPES_AT_ONCE = Math.floor(MAX_ARGUMENTS / (TASK_STATES.length + 1));
 
@@ -72,11 +70,7 @@ export class RedisStore implements ClaimingStore {
   readonly #scripts: RedisScriptRunner;
   readonly #reserve: RedisReserve;
   readonly #overflow: OverflowPolicy;
-  /**
-   * The keys of the receipts that no commit is using. A receipt holds the serial number of the last commit that was
-   * applied under it, so each of the commits that are under way together needs its own.
-   */
-  readonly #freeReceipts: string[] = [];
+  readonly #receipts: RedisReceipts;
   /** What the claim script has said about the keys that it needs (see `redis-claim-call.ts`). */
   readonly #peersByType = new Map<string, string[]>();
   #lastSerial = 0;
@@ -88,6 +82,7 @@ export class RedisStore implements ClaimingStore {
     this.clock = new RedisClock(redis, logger);
     this.#redis = redis;
     this.#scripts = new RedisScriptRunner(redis.connection.client);
+    this.#receipts = new RedisReceipts(redis);
     this.#reserve = new RedisReserve(redis, logger);
     this.#overflow = new OverflowPolicy(redis);
     redis.connection.client.on('ready', () => void this.#overflow.measure());
@@ -279,11 +274,8 @@ export class RedisStore implements ClaimingStore {
     this.#closed = true;
     this.#notices?.close();
     this.#wakeups?.close();
-    const { connection } = this.#redis;
-    const receipts = this.#freeReceipts.splice(0);
-    if (connection.isReady && receipts.length > 0)
-      await endsWithin(connection.client.del(receipts), CLOSE_WAIT_MS);
-    connection.close();
+    await this.#receipts.close();
+    this.#redis.connection.close();
   }
 
   /**
@@ -296,7 +288,7 @@ export class RedisStore implements ClaimingStore {
    */
   async #send(given: Commit, request?: ClaimRequest): Promise<CommitReply> {
     const { keys, connection } = this.#redis;
-    const receipt = this.#freeReceipts.pop() ?? keys.receipt(randomText(12));
+    const receipt = this.#receipts.take();
     const { clock } = this;
     const overflow = this.#overflow;
     const commit = overflow.noteCommit(given, clock);
@@ -316,10 +308,11 @@ export class RedisStore implements ClaimingStore {
     };
     const replying = connection.call(send, call.args);
     for (const type of call.typesToWake) this.#wakeups!.wake(type);
+    let reply: CommitReply | undefined;
     try {
-      return await replying;
+      return (reply = await replying);
     } finally {
-      this.#freeReceipts.push(receipt);
+      this.#receipts.release(receipt, sends === 1 && reply !== undefined);
       // If the commit had to be sent again, the woken worker's claim may have overtaken it and found nothing.
       if (sends > 1)
         for (const type of call.typesToWake) this.#setMarker(keys.ofType(type).marker).catch(ignore);
