@@ -5,7 +5,8 @@ import type { EntryAddress, StoredTask } from '../store/store.js';
 import { TABLES } from '../store/tables.js';
 import type { Transaction } from './transaction.js';
 
-type UniqueTask = Pick<StoredTask, 'id' | 'type' | 'unique'>;
+/** The fields by which a task, or a push, asks for a value of `unique`. */
+export type UniqueTask = Pick<StoredTask, 'id' | 'type' | 'unique'>;
 
 function uniqueAddress({ type, unique }: UniqueTask): EntryAddress {
   return { table: TABLES.unique, key: JSON.stringify([type, unique]) };

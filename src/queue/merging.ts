@@ -10,7 +10,7 @@ import { parseEntry } from '../store/type-limits.js';
 import { lineOf } from './key-line.js';
 import { isLive } from './key-values.js';
 import { postponeDebounced } from './lifecycle.js';
-import { debounceLineKey, throttleAddress, UniqueValues } from './merge-keys.js';
+import { debounceLineKey, throttleAddress, UniqueValues, type UniqueTask } from './merge-keys.js';
 import type { Transaction } from './transaction.js';
 
 /** How long the answer to a merged push is kept. A child's is kept for as long as its parent can push it again. */
@@ -25,7 +25,7 @@ interface MergeAnswer {
 }
 
 const answerAddress = ({ id }: PushSpec): EntryAddress => ({ table: TABLES.merged, key: id });
-const asUniqueTask = ({ id, type, settings }: PushSpec): Pick<StoredTask, 'id' | 'type' | 'unique'> => ({
+const asUniqueTask = ({ id, type, settings }: PushSpec): UniqueTask => ({
   id,
   type,
   unique: settings?.unique,
@@ -59,11 +59,15 @@ export class PushMerger {
   static async load(tx: Transaction, all: readonly PushSpec[]): Promise<PushMerger> {
     const specs = all.filter(({ settings }) => isMergeable(settings));
     const answers = specs.filter(({ hasNewId }) => !hasNewId).map(answerAddress);
-    const loadOthers = async (): Promise<void> => {
-      await tx.loadEntries([...answers, ...specs.flatMap((spec) => addressOf(spec) ?? [])]);
-      await tx.load(specs.map((spec) => addressOf(spec) && tx.entry(addressOf(spec)!).value));
+    const loadThrottledAndDebounced = async (): Promise<void> => {
+      const addresses = specs.flatMap((spec) => addressOf(spec) ?? []);
+      await tx.loadEntries([...answers, ...addresses]);
+      await tx.load(addresses.map((address) => tx.entry(address).value));
     };
-    const [values] = await Promise.all([UniqueValues.load(tx, specs.map(asUniqueTask)), loadOthers()]);
+    const [values] = await Promise.all([
+      UniqueValues.load(tx, specs.map(asUniqueTask)),
+      loadThrottledAndDebounced(),
+    ]);
     return new PushMerger(tx, values);
   }
 

@@ -10,6 +10,7 @@ import {
   type StoredTask,
   type TaskWrite,
 } from '../store/store.js';
+import { addressKey } from '../store/tables.js';
 import type { Draft } from '../store/task-copy.js';
 import type { StoreClock } from '../util/clock.js';
 import { getOrCreate } from '../util/collections.js';
@@ -53,8 +54,6 @@ export interface FollowUp {
   readonly isLast?: boolean;
   run(): Promise<void>;
 }
-
-const addressKey = ({ table, key }: EntryAddress): string => `${table}/${key}`;
 
 /**
  * Collects reads and writes for one commit. The store applies the commit only if none of the loaded records and entries

@@ -4,8 +4,8 @@
 
 import type { LimitReader } from './claim-limits.js';
 import { readAllTasks } from './positions.js';
-import type { Entry, EntryAddress, EntryWrite, TaskStore } from './store.js';
-import { TABLES } from './tables.js';
+import type { Entry, EntryWrite, TaskStore } from './store.js';
+import { addressKey, TABLES } from './tables.js';
 import { limitAddress, parseEntry, UNGROUPED, type FleetLimits } from './type-limits.js';
 
 const CLAIM_LOCK = { table: TABLES.limits, key: 'claim-lock' };
@@ -18,10 +18,9 @@ export interface LimitReading {
 
 /** `hasGroups` says whether any of the type's ready tasks has a group. */
 export async function readLimits(store: TaskStore, type: string, hasGroups: boolean): Promise<LimitReading> {
-  const nameOf = ({ table, key }: EntryAddress): string => `${table}/${key}`;
   const values = new Map<string, string>();
   const keep = (entries: readonly (Entry | undefined)[]): void =>
-    entries.forEach((entry) => entry && values.set(nameOf(entry), entry.value));
+    entries.forEach((entry) => entry && values.set(addressKey(entry), entry.value));
 
   const own = (['limits', 'pause', 'hold'] as const).map((kind) => limitAddress(kind, type));
   const [lock, ...found] = await store.readEntries([CLAIM_LOCK, ...own]);
@@ -48,7 +47,7 @@ export async function readLimits(store: TaskStore, type: string, hasGroups: bool
         runningByGroup.set(group, (runningByGroup.get(group) ?? 0) + 1);
   }
   const reader: LimitReader = {
-    entry: (address) => values.get(nameOf(address)),
+    entry: (address) => values.get(addressKey(address)),
     running: (name, group) =>
       (group === undefined ? counts?.get(name)?.running : runningByGroup.get(group)) ?? 0,
   };

@@ -1,3 +1,8 @@
+import type { EntryAddress } from './contract.js';
+
+/** Returns an address as one string, by which a map can hold its entry. */
+export const addressKey = ({ table, key }: EntryAddress): string => `${table}/${key}`;
+
 /** The names of the store's fixed tables of entries. A task's record can also own a table (see `TaskIndex.table`). */
 export const TABLES = {
   /** Packs for workers of release 0.1.0 that are committed but may not have reached the broker. */

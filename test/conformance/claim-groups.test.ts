@@ -7,6 +7,7 @@ import { groupAddress, limitAddress, RESERVING_MS } from '#internal/store/type-l
 import { range } from '../support/tasks.js';
 import { useRedis } from '../support/use-redis.js';
 import {
+  ENDED,
   HOUR,
   idsOf,
   NOW,
@@ -17,7 +18,6 @@ import {
 } from './claim-support.js';
 
 const redis = useRedis();
-const ENDED = { state: 'succeeded', pack: undefined, finishedAt: NOW } as const;
 const SUSPENDED = {
   suspension: {},
   attempts: 1,

@@ -19,6 +19,8 @@ export type StoreKind = (typeof STORE_KINDS)[number];
 /** The time of every claim. It is close to the real time, because Redis times rate limits by its own clock. */
 export const NOW = Date.now();
 export const HOUR = 3_600_000;
+/** The fields that end a running task. */
+export const ENDED = { state: 'succeeded', pack: undefined, finishedAt: NOW } as const;
 const CREATED_AT = NOW - 60_000;
 
 export type Fields = Partial<StoredTask> & { id: string; [unknown: string]: unknown };

@@ -5,11 +5,10 @@ import { describe, expect, test } from 'vitest';
 import { MAX_CLAIMED_TASKS } from '#internal/store/claims.js';
 import { range } from '../support/tasks.js';
 import { useRedis } from '../support/use-redis.js';
-import { HOUR, idsOf, limitEntry, NOW, sharedStore, STORE_KINDS, summaryOf } from './claim-support.js';
+import { ENDED, HOUR, idsOf, limitEntry, NOW, sharedStore, STORE_KINDS, summaryOf } from './claim-support.js';
 
 const redis = useRedis();
 const RUN = { version: 1, flows: {}, serial: 0, visits: 0, tasks: 0, signals: 0, agendaFrom: 0, agendaTo: 0 };
-const ENDED = { state: 'succeeded', pack: undefined, finishedAt: NOW } as const;
 
 describe.each(STORE_KINDS)('%s store', (kind) => {
   const open = () => sharedStore(kind, redis.url)();
